@@ -1,0 +1,1 @@
+//! Load, comparison and fault runs against real clusters.

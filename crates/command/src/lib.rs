@@ -1,0 +1,19 @@
+//! What can be asked of a group, and what it answers. Clients, the engine and the state share
+//! these types.
+//!
+//! They are encoded with postcard, in the log and on the wire. An encoded enum names its variant by
+//! position, so variants are only ever added at the end, and fields are never added.
+//!
+//! This crate is internal to Skerry, and may change in any release.
+
+mod action;
+mod outcome;
+mod request;
+mod time;
+
+pub use action::{
+    Action, Check, Condition, Control, Expiry, ExpiryGuard, Operation, Scan, Transaction, Verb,
+};
+pub use outcome::{Answer, Failure, Item, Metadata, Outcome, Page};
+pub use request::{Call, ClientId, Mode, Refusal, Reply, Request, RequestId, Response, Ticket};
+pub use time::Timestamp;

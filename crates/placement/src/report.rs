@@ -1,0 +1,90 @@
+//! What a node says of itself and its replicas when it is asked.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use skerry_router::{GroupId, NodeId, Route};
+
+/// How much of a node's news the asker has. The default asks for everything.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cursor {
+    /// The run of the node that `change` counts within.
+    pub boot: u64,
+    /// The last change seen.
+    pub change: u64,
+}
+
+/// Whether a node should lead. One that is not fit hands its leaderships to nodes that are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fitness {
+    /// It may lead.
+    #[default]
+    Fit,
+    /// It has been told to stop.
+    Stopping,
+    /// Its disk is much slower than its peers'.
+    SlowDisk,
+    /// Its disk does not answer.
+    HungDisk,
+    /// Its clock is far from its peers'.
+    SkewedClock,
+}
+
+/// One page of a node's news.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NodeReport {
+    /// The node.
+    pub node: NodeId,
+    /// What to ask with next.
+    pub cursor: Cursor,
+    /// The asker's cursor was of no use, so it must forget what it knew of this node's replicas.
+    pub fresh: bool,
+    /// More news is waiting.
+    pub more: bool,
+    /// Whether it should lead.
+    pub fitness: Fitness,
+    /// The other nodes that it can talk with, both ways.
+    pub reaches: Vec<NodeId>,
+    /// The smoothed time that a write to its log takes.
+    pub sync_time: Duration,
+    /// How many elections it has won since it started, handovers aside.
+    pub elections: u64,
+    /// The replicas that have changed. An idle one does not.
+    pub groups: Vec<GroupReport>,
+    /// The groups whose replicas it has removed.
+    pub gone: Vec<GroupId>,
+}
+
+/// One replica's news.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct GroupReport {
+    /// The route that it has applied.
+    pub route: Route,
+    /// The round of its promise. Of two that claim to lead, the higher is the later.
+    pub round: u64,
+    /// The node that it takes for the leader.
+    pub leader: Option<NodeId>,
+    /// What only a leader knows, if it is one.
+    pub leading: Option<Leading>,
+    /// The end of the prefix that it knows to be chosen.
+    pub chosen: u64,
+    /// The last slot that it holds a value for.
+    pub last: u64,
+    /// An estimate of its keys.
+    pub keys: u64,
+    /// An estimate of its bytes.
+    pub bytes: u64,
+    /// The requests that it has taken since the node started.
+    pub requests: u64,
+    /// The bytes of the writes among them.
+    pub request_bytes: u64,
+}
+
+/// What only a leader knows.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Leading {
+    /// The nodes whose replicas are reachable and caught up, its own included.
+    pub caught_up: Vec<NodeId>,
+    /// A handover or a change of roster is under way.
+    pub busy: bool,
+}

@@ -1,0 +1,13 @@
+//! Where a key lives: storage keys, buckets, spans and the route table.
+//!
+//! This crate is internal to Skerry, and may change in any release.
+
+mod key;
+mod route;
+mod span;
+mod table;
+
+pub use key::{BUCKETS, Key, NamespaceId, bucket, tag};
+pub use route::{GroupId, Member, NodeId, Roster, Route};
+pub use span::Span;
+pub use table::RouteTable;

@@ -1,0 +1,1 @@
+//! The threads and sockets of a node.

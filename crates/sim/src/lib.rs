@@ -1,0 +1,1 @@
+//! The real engine under a simulated clock, network and disk.

@@ -1,0 +1,71 @@
+//! The commands of one slot, as the log holds them: a stamp, then commands until the bytes end.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use skerry_command::{Action, RequestId, Timestamp};
+
+const STAMP_BYTES: usize = 8;
+
+/// An action in the log.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Command {
+    /// Absent if running it twice does no harm, as with a read or a sweep.
+    pub id: Option<RequestId>,
+    /// What to do.
+    pub action: Action,
+}
+
+/// Gathers the commands of a slot, encoding each as it arrives.
+#[derive(Debug, Default)]
+pub struct SlotWriter {
+    bytes: Vec<u8>,
+}
+
+impl SlotWriter {
+    /// Adds a command.
+    pub fn push(&mut self, command: &Command) {
+        self.bytes.resize(self.bytes.len().max(STAMP_BYTES), 0);
+        postcard::to_io(command, &mut self.bytes).expect("writing to memory cannot fail");
+    }
+
+    /// The encoded size so far.
+    pub fn size(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// The slot's value, with the leader's stamp.
+    pub fn finish(mut self, stamp: Timestamp) -> Bytes {
+        self.bytes.resize(self.bytes.len().max(STAMP_BYTES), 0);
+        self.bytes[..STAMP_BYTES].copy_from_slice(&stamp.0.to_be_bytes());
+        self.bytes.into_boxed_slice().into()
+    }
+}
+
+/// A decoded slot.
+#[derive(Clone, Debug, PartialEq)]
+pub struct SlotBatch {
+    /// The leader's reading of the cluster's clock.
+    pub stamp: Timestamp,
+    /// The commands, in order.
+    pub commands: Vec<Command>,
+}
+
+impl SlotBatch {
+    /// Decodes what [`SlotWriter::finish`] made.
+    pub fn decode(bytes: &[u8]) -> Result<Self, postcard::Error> {
+        let (stamp, mut rest) = bytes
+            .split_first_chunk()
+            .ok_or(postcard::Error::DeserializeUnexpectedEnd)?;
+
+        let mut commands = Vec::new();
+        while !rest.is_empty() {
+            let (command, after) = postcard::take_from_bytes(rest)?;
+            commands.push(command);
+            rest = after;
+        }
+        Ok(Self {
+            stamp: Timestamp(u64::from_be_bytes(*stamp)),
+            commands,
+        })
+    }
+}

@@ -1,0 +1,1 @@
+//! The gRPC services, generated from their .proto files.
