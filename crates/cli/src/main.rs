@@ -1,3 +1,27 @@
-//! The `skerry` binary.
+//! The `skerry` binary: the command line, and the node that `skerry start` runs.
+//!
+//! Each command lives in a module of its own. What they share is in [`globals`] (the flags),
+//! [`error`] (the exit statuses) and [`output`] (tables, JSON and users' text).
 
-fn main() {}
+mod command;
+mod confirm;
+mod error;
+mod globals;
+mod manual;
+mod output;
+mod progress;
+mod units;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match command::CommandLine::parse().run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => error.report(),
+    }
+}

@@ -1,0 +1,76 @@
+//! The flags that every command takes, before or after its name.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, ValueEnum};
+
+use crate::units;
+
+/// The flags that every command takes.
+#[derive(Clone, Debug, Args)]
+#[command(next_help_heading = "Global options")]
+pub struct Globals {
+    /// Nodes of the cluster, as HOST:PORT; any one that answers will do
+    #[arg(
+        long,
+        global = true,
+        env = "SKERRY_ENDPOINTS",
+        value_name = "A,B",
+        value_delimiter = ',',
+        value_parser = units::parse_address,
+        default_value = "127.0.0.1:7400"
+    )]
+    pub endpoints: Vec<String>,
+
+    /// The namespace that keys are in
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "SKERRY_NAMESPACE",
+        value_name = "NAME",
+        default_value = "default"
+    )]
+    pub namespace: String,
+
+    /// How to print results
+    #[arg(
+        short,
+        long,
+        global = true,
+        env = "SKERRY_OUTPUT",
+        value_name = "FORMAT",
+        default_value = "table"
+    )]
+    pub output: Format,
+
+    /// How long each request may take, retries included
+    #[arg(
+        long,
+        global = true,
+        env = "SKERRY_TIMEOUT",
+        value_name = "DURATION",
+        value_parser = units::parse_positive_duration,
+        default_value = "5s"
+    )]
+    pub timeout: Duration,
+
+    /// Use TLS, with the certificates in this directory
+    #[arg(long, global = true, env = "SKERRY_CERTS_DIR", value_name = "DIR")]
+    pub certs_dir: Option<PathBuf>,
+}
+
+/// How results are printed: `table` for people, `json` for programs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Format {
+    Table,
+    Json,
+}
+
+impl Globals {
+    /// Whether results are to be printed as JSON.
+    pub fn json(&self) -> bool {
+        self.output == Format::Json
+    }
+}
