@@ -75,6 +75,46 @@ pub enum Verb {
         /// What must hold of the key.
         check: Option<Box<Check>>,
     },
+    /// Reads part of a value. Gives [`Answer::Item`](crate::Answer::Item), with only that part.
+    GetRange {
+        /// The first byte. A negative position counts from the end.
+        first: i64,
+        /// The last byte, likewise.
+        last: i64,
+    },
+    /// Overwrites part of a value, padding it with zeros and keeping its expiry. Gives
+    /// [`Answer::Written`](crate::Answer::Written).
+    SetRange {
+        /// Where the patch begins.
+        offset: u32,
+        /// The new bytes.
+        patch: Bytes,
+    },
+    /// Adds to a floating-point number, an absent one being 0, and keeps its expiry. Gives
+    /// [`Answer::Item`](crate::Answer::Item).
+    IncrementFloat {
+        /// What to add, as text.
+        by: Bytes,
+    },
+    /// Moves a value and its expiry to an inseparable key. Gives
+    /// [`Answer::Written`](crate::Answer::Written), or [`Answer::Unmet`](crate::Answer::Unmet) if
+    /// that key exists and may not be replaced.
+    Rename {
+        /// The new key.
+        to: Key,
+        /// Whether a value at the new key gives way.
+        replace: bool,
+    },
+    /// Writes this key and other, inseparable ones if none of them exists. Gives
+    /// [`Answer::Written`](crate::Answer::Written) or [`Answer::Unmet`](crate::Answer::Unmet).
+    PutAllIfAbsent {
+        /// This key's value.
+        value: Bytes,
+        /// The other keys and their values.
+        others: Box<[(Key, Bytes)]>,
+    },
+    /// Gives [`Answer::Time`](crate::Answer::Time), for a later [`Check::UntouchedSince`].
+    Watch,
 }
 
 /// What a write does to a key's expiry.
@@ -110,6 +150,9 @@ pub enum Check {
     Version(Timestamp),
     /// It exists with this value.
     Value(Bytes),
+    /// It has not been written, deleted or expired since this time, which [`Verb::Watch`] gave. A
+    /// group remembers only its latest deletions, and fails the check of an absent key if in doubt.
+    UntouchedSince(Timestamp),
 }
 
 /// A check and the key that it is about.
@@ -131,6 +174,7 @@ pub struct Transaction {
     /// Run in order if any does not.
     pub otherwise: Vec<Operation>,
     /// If an operation fails, the rest still take effect, as in Redis. Otherwise none does.
+    /// [`Failure::ResponseTooLarge`](crate::Failure::ResponseTooLarge) aborts it either way.
     pub keep_going: bool,
 }
 

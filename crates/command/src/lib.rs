@@ -7,9 +7,13 @@
 //! This crate is internal to Skerry, and may change in any release.
 
 mod action;
+pub mod limits;
 mod outcome;
 mod request;
+mod scan;
+mod shape;
 mod time;
+mod validate;
 
 pub use action::{
     Action, Check, Condition, Control, Expiry, ExpiryGuard, Operation, Scan, Transaction, Verb,
@@ -17,3 +21,4 @@ pub use action::{
 pub use outcome::{Answer, Failure, Item, Metadata, Outcome, Page};
 pub use request::{Call, ClientId, Mode, Refusal, Reply, Request, RequestId, Response, Ticket};
 pub use time::Timestamp;
+pub use validate::Invalid;

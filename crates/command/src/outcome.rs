@@ -77,6 +77,8 @@ pub enum Answer {
     },
     /// Nothing changed, because the operation does not suit the stored value.
     Failed(Failure),
+    /// The group's time.
+    Time(Timestamp),
 }
 
 /// Why an operation does not suit the stored value.
@@ -99,6 +101,15 @@ pub enum Failure {
     /// A transaction read more than a response may hold.
     #[error("the values read add up past the limit of 8 MiB; read fewer at a time")]
     ResponseTooLarge,
+    /// A floating-point increment met something else.
+    #[error("the value is not a floating-point number; put a number there first")]
+    NotAFloat,
+    /// A floating-point increment gave infinity, or no number at all.
+    #[error("the result would not be a finite number; use a smaller step")]
+    NotFinite,
+    /// There was nothing to rename.
+    #[error("the key does not exist; put a value there first")]
+    NoSuchKey,
 }
 
 /// A stored value.

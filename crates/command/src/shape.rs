@@ -1,0 +1,234 @@
+//! What can be told of an action without running it: its keys, whether it writes, and its size.
+//!
+//! Sizes are close to the encoded ones, and are what queues and batches are bounded by.
+
+use skerry_router::{Key, Route};
+
+use crate::{
+    Action, Answer, Call, Check, Control, Operation, Outcome, Refusal, Reply, Request, Transaction,
+    Verb,
+};
+
+/// Covers the tags, lengths and numbers around one operation or answer.
+const ITEM_OVERHEAD: usize = 32;
+/// Covers a call's number, group and request id.
+const CALL_OVERHEAD: usize = 72;
+
+impl Action {
+    /// The key whose group runs this action. A control has none: its caller names the group.
+    pub fn routing_key(&self) -> Option<&Key> {
+        match self {
+            Self::One(operation) => Some(&operation.key),
+            Self::Transaction(transaction) => transaction.keys().next(),
+            Self::Scan(scan) | Self::DeletePage(scan) => Some(&scan.span.start),
+            Self::Control(_) => None,
+        }
+    }
+
+    /// Whether it changes nothing, so that it need not go through the log.
+    pub fn is_read_only(&self) -> bool {
+        match self {
+            Self::One(operation) => operation.verb.is_read_only(),
+            Self::Transaction(transaction) => transaction
+                .operations()
+                .all(|operation| operation.verb.is_read_only()),
+            Self::Scan(_) => true,
+            Self::DeletePage(_) => false,
+            Self::Control(control) => {
+                matches!(**control, Control::Midpoint { .. } | Control::Hash { .. })
+            }
+        }
+    }
+
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::One(operation) => operation.size(),
+            Self::Transaction(transaction) => {
+                let conditions = transaction.conditions.iter().map(|condition| {
+                    ITEM_OVERHEAD + condition.key.as_bytes().len() + condition.check.size()
+                });
+                let operations = transaction.operations().map(Operation::size);
+                ITEM_OVERHEAD + conditions.chain(operations).sum::<usize>()
+            }
+            Self::Scan(scan) | Self::DeletePage(scan) => {
+                let span = scan.span.start.as_bytes().len() + scan.span.end.as_bytes().len();
+                let to = scan.to.as_ref().map_or(0, |to| to.len());
+                ITEM_OVERHEAD + span + scan.prefix.len() + scan.from.len() + to
+            }
+            Self::Control(control) => {
+                let keys = control.boundaries().map(|key| key.as_bytes().len());
+                ITEM_OVERHEAD + keys.sum::<usize>()
+            }
+        }
+    }
+}
+
+impl Control {
+    pub(crate) fn boundaries(&self) -> impl Iterator<Item = &Key> {
+        let keys = match self {
+            Self::Split { at, .. } => [Some(at), None],
+            Self::Narrow(span) => [Some(&span.start), Some(&span.end)],
+            _ => [None, None],
+        };
+        keys.into_iter().flatten()
+    }
+}
+
+impl Transaction {
+    /// The operations of both lists.
+    pub fn operations(&self) -> impl Iterator<Item = &Operation> {
+        self.then.iter().chain(&self.otherwise)
+    }
+
+    /// Every key that it names, repeats included.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        let conditions = self.conditions.iter().map(|condition| &condition.key);
+        conditions.chain(self.operations().flat_map(Operation::keys))
+    }
+}
+
+impl Operation {
+    /// Its key, then any others that its verb names.
+    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+        let (to, others) = match &self.verb {
+            Verb::Rename { to, .. } => (Some(to), &[][..]),
+            Verb::PutAllIfAbsent { others, .. } => (None, &others[..]),
+            _ => (None, &[][..]),
+        };
+        let others = others.iter().map(|(key, _)| key);
+        [&self.key].into_iter().chain(to).chain(others)
+    }
+
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        let others = match &self.verb {
+            Verb::Rename { to, .. } => to.as_bytes().len(),
+            Verb::PutAllIfAbsent { others, .. } => others
+                .iter()
+                .map(|(key, value)| ITEM_OVERHEAD + key.as_bytes().len() + value.len())
+                .sum(),
+            _ => 0,
+        };
+        let check = self.verb.check().map_or(0, Check::size);
+        ITEM_OVERHEAD + self.key.as_bytes().len() + self.verb.payload().len() + check + others
+    }
+}
+
+impl Verb {
+    /// Whether it changes nothing.
+    pub fn is_read_only(&self) -> bool {
+        matches!(
+            self,
+            Self::Get | Self::Inspect | Self::GetRange { .. } | Self::Watch
+        )
+    }
+
+    /// The bytes that it brings for its own key.
+    pub(crate) fn payload(&self) -> &[u8] {
+        match self {
+            Self::Put { value: bytes, .. }
+            | Self::PutAllIfAbsent { value: bytes, .. }
+            | Self::Append { suffix: bytes, .. }
+            | Self::SetRange { patch: bytes, .. }
+            | Self::IncrementFloat { by: bytes } => bytes,
+            _ => &[],
+        }
+    }
+
+    /// What must hold of the key for it to run.
+    pub fn check(&self) -> Option<&Check> {
+        match self {
+            Self::Put { check, .. } | Self::Delete { check } | Self::Expire { check, .. } => {
+                check.as_deref()
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Check {
+    pub(crate) fn size(&self) -> usize {
+        match self {
+            Self::Value(value) => value.len(),
+            _ => 0,
+        }
+    }
+}
+
+impl Request {
+    /// About how many bytes it takes, within a call.
+    pub fn size(&self) -> usize {
+        CALL_OVERHEAD + self.action.size()
+    }
+}
+
+impl Call {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        self.request.size()
+    }
+}
+
+impl Answer {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::Item(Some(item)) => ITEM_OVERHEAD + item.value.len(),
+            _ => ITEM_OVERHEAD,
+        }
+    }
+}
+
+impl Outcome {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        let key_size = |key: &Option<Key>| key.as_ref().map_or(0, |key| key.as_bytes().len());
+        let contents = match self {
+            Self::One(answer) => return answer.size(),
+            Self::Transaction { answers, .. } => answers.iter().map(Answer::size).sum(),
+            Self::Page(page) => {
+                let items = page.items.iter();
+                let sizes = items
+                    .map(|(key, item)| ITEM_OVERHEAD + key.as_bytes().len() + item.value.len());
+                sizes.sum::<usize>() + key_size(&page.resume)
+            }
+            Self::Routes(routes) => routes_size(routes),
+            Self::Midpoint(key) => key_size(key),
+            Self::Aborted { .. }
+            | Self::Done
+            | Self::Released { .. }
+            | Self::Hash(_)
+            | Self::NoPin => 0,
+        };
+        ITEM_OVERHEAD + contents
+    }
+}
+
+impl Refusal {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        let contents = match self {
+            Self::WrongGroup(routes) => routes_size(routes),
+            Self::Invalid(text) | Self::Denied(text) => text.len(),
+            _ => 0,
+        };
+        ITEM_OVERHEAD + contents
+    }
+}
+
+impl Reply {
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        let response = self.response.as_ref();
+        size_of::<u64>() + response.map_or_else(Refusal::size, Outcome::size)
+    }
+}
+
+fn routes_size(routes: &[Route]) -> usize {
+    let size = |route: &Route| {
+        let span = route.span.start.as_bytes().len() + route.span.end.as_bytes().len();
+        ITEM_OVERHEAD + span + 10 * route.roster.members().count()
+    };
+    routes.iter().map(size).sum()
+}

@@ -1,0 +1,195 @@
+//! The checks that every door makes before a group sees a request.
+
+use skerry_router::{Key, Span};
+
+use crate::{Action, Control, Mode, Operation, Refusal, Request, Scan, Transaction, Verb, limits};
+
+/// A boundary may be a namespace, a bucket, the longest key and one byte more.
+const BOUNDARY_BYTES: usize = limits::KEY_BYTES + 7;
+/// How much of a key an error message repeats.
+const SHOWN_BYTES: usize = 64;
+
+/// Why a request can never run.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    /// A key is past its limit.
+    #[error("the key is {0} bytes, past the limit of 8 KiB (8192 bytes); use a shorter key")]
+    KeyTooLarge(usize),
+    /// A value is past its limit.
+    #[error(
+        "the value is {0} bytes, past the limit of 4 MiB (4194304 bytes); spread it over several keys"
+    )]
+    ValueTooLarge(usize),
+    /// The whole request is past its limit.
+    #[error(
+        "the request is {0} bytes, past the limit of 8 MiB (8388608 bytes); send it in several parts"
+    )]
+    RequestTooLarge(usize),
+    /// A transaction is past its limit.
+    #[error("the transaction has {0} operations, past the limit of 1000; send it in several parts")]
+    TooManyOperations(usize),
+    /// A transaction is past its limit.
+    #[error("the transaction has {0} conditions, past the limit of 1000; send it in several parts")]
+    TooManyConditions(usize),
+    /// A transaction names no key, so it has no group.
+    #[error("the transaction is empty; give it a condition or an operation")]
+    EmptyTransaction,
+    /// A split could part two keys of one atomic step.
+    #[error(
+        "the keys \"{0}\" and \"{1}\" may come to live in different groups, so they cannot change \
+         together; give both the same tag, which is the part between the first {{ and the next }}, \
+         as in {{user7}}name and {{user7}}mail (in an ordered namespace, what comes before the tag \
+         must be equal too)"
+    )]
+    Separable(String, String),
+    /// A key is not one that [`Key::new`] could have made.
+    #[error("a storage key is cut short or in the wrong bucket; build keys with a Skerry client")]
+    MalformedKey,
+    /// A span runs backwards or leaves its namespace.
+    #[error("the span runs backwards or leaves its namespace; begin the scan again")]
+    MalformedSpan,
+    /// A page of no keys would never end the walk.
+    #[error("the page limit is 0; ask for at least one key")]
+    EmptyPage,
+    /// A pin is only for reading.
+    #[error("pinned data cannot be deleted; leave the pin out")]
+    DeleteFromPin,
+    /// A hold would stop writes for too long.
+    #[error("the hold is {0} microseconds, past the limit of 60 seconds; ask for a shorter one")]
+    HoldTooLong(u64),
+    /// A write came without a request id.
+    #[error("the request changes data but was sent as a read; send it as a write")]
+    WriteAsRead,
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        Self::Invalid(invalid.to_string())
+    }
+}
+
+impl Request {
+    /// Checks the action, and that the mode suits it.
+    pub fn validate(&self) -> Result<(), Invalid> {
+        let is_write = matches!(self.mode, Mode::Write(_));
+        require(is_write || self.action.is_read_only(), Invalid::WriteAsRead)?;
+        self.action.validate()
+    }
+}
+
+impl Action {
+    /// Checks the limits, that keys are well formed, and that no split can part them.
+    pub fn validate(&self) -> Result<(), Invalid> {
+        match self {
+            Self::One(operation) => validate_operation(operation, &operation.key)?,
+            Self::Transaction(transaction) => validate_transaction(transaction)?,
+            Self::Scan(scan) => validate_scan(scan)?,
+            Self::DeletePage(scan) => {
+                require(scan.pin.is_none(), Invalid::DeleteFromPin)?;
+                validate_scan(scan)?;
+            }
+            Self::Control(control) => validate_control(control)?,
+        }
+        at_most(self.size(), limits::REQUEST_BYTES, Invalid::RequestTooLarge)
+    }
+}
+
+fn validate_transaction(transaction: &Transaction) -> Result<(), Invalid> {
+    let operations = transaction.then.len() + transaction.otherwise.len();
+    at_most(operations, limits::OPERATIONS, Invalid::TooManyOperations)?;
+    let conditions = transaction.conditions.len();
+    at_most(conditions, limits::OPERATIONS, Invalid::TooManyConditions)?;
+
+    let first = transaction.keys().next().ok_or(Invalid::EmptyTransaction)?;
+    for condition in &transaction.conditions {
+        validate_key(&condition.key, first)?;
+        validate_value(condition.check.size())?;
+    }
+    transaction
+        .operations()
+        .try_for_each(|operation| validate_operation(operation, first))
+}
+
+fn validate_operation(operation: &Operation, first: &Key) -> Result<(), Invalid> {
+    for key in operation.keys() {
+        validate_key(key, first)?;
+    }
+    validate_value(operation.verb.payload().len())?;
+    if let Some(check) = operation.verb.check() {
+        validate_value(check.size())?;
+    }
+    if let Verb::PutAllIfAbsent { others, .. } = &operation.verb {
+        let count = others.len() + 1;
+        at_most(count, limits::OPERATIONS, Invalid::TooManyOperations)?;
+        for (_, value) in others {
+            validate_value(value.len())?;
+        }
+    }
+    Ok(())
+}
+
+fn validate_key(key: &Key, first: &Key) -> Result<(), Invalid> {
+    let length = key.user_key().len();
+    at_most(length, limits::KEY_BYTES, Invalid::KeyTooLarge)?;
+    require(key.is_well_formed(), Invalid::MalformedKey)?;
+
+    if std::ptr::eq(key, first) || key.is_inseparable_from(first) {
+        Ok(())
+    } else {
+        Err(Invalid::Separable(shown(first), shown(key)))
+    }
+}
+
+fn validate_value(length: usize) -> Result<(), Invalid> {
+    at_most(length, limits::VALUE_BYTES, Invalid::ValueTooLarge)
+}
+
+fn validate_scan(scan: &Scan) -> Result<(), Invalid> {
+    require(scan.limit > 0, Invalid::EmptyPage)?;
+
+    // A caller goes on after the longest key by adding a zero to it.
+    let from = scan.from.strip_suffix(&[0]).unwrap_or(&scan.from);
+    for bound in [&scan.prefix, from, scan.to.as_deref().unwrap_or_default()] {
+        at_most(bound.len(), limits::KEY_BYTES, Invalid::KeyTooLarge)?;
+    }
+    validate_span(&scan.span)
+}
+
+fn validate_span(span: &Span) -> Result<(), Invalid> {
+    validate_boundary(&span.start)?;
+    validate_boundary(&span.end)?;
+    let inside = Span::of_namespace(span.namespace()).covers(span);
+    require(inside && span.start <= span.end, Invalid::MalformedSpan)
+}
+
+fn validate_boundary(key: &Key) -> Result<(), Invalid> {
+    let too_large = Invalid::KeyTooLarge(key.user_key().len());
+    require(key.as_bytes().len() <= BOUNDARY_BYTES, too_large)
+}
+
+fn validate_control(control: &Control) -> Result<(), Invalid> {
+    match control {
+        Control::Narrow(span) => validate_span(span),
+        &Control::Hold { micros, .. } => {
+            require(micros <= limits::HOLD_MICROS, Invalid::HoldTooLong(micros))
+        }
+        _ => control.boundaries().try_for_each(validate_boundary),
+    }
+}
+
+fn at_most(size: usize, limit: usize, invalid: fn(usize) -> Invalid) -> Result<(), Invalid> {
+    require(size <= limit, invalid(size))
+}
+
+fn require(holds: bool, invalid: Invalid) -> Result<(), Invalid> {
+    if holds { Ok(()) } else { Err(invalid) }
+}
+
+/// A key as one line of printable text.
+fn shown(key: &Key) -> String {
+    let key = key.user_key();
+    match key.split_at_checked(SHOWN_BYTES) {
+        Some((head, [_, ..])) => format!("{}...", head.escape_ascii()),
+        _ => key.escape_ascii().to_string(),
+    }
+}
