@@ -14,6 +14,7 @@ mod scan;
 mod shape;
 mod time;
 mod validate;
+pub mod wire;
 
 pub use action::{
     Action, Check, Condition, Control, Expiry, ExpiryGuard, Operation, Scan, Transaction, Verb,
