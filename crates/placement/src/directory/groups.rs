@@ -1,0 +1,216 @@
+//! Edits of namespaces and groups: making, dropping, copying routes, and operators' wishes.
+
+use serde::{Deserialize, Serialize};
+use skerry_command::{Timestamp, Transaction};
+use skerry_router::{GroupId, NamespaceId, NodeId, Roster, Route, Span};
+
+use super::edit::BATCH;
+use super::genesis::{Spread, check_counts};
+use super::rows::{Counter, RouteRow, Row, encode};
+use super::{Directory, EditError, Namespace, Node, Unfinished, WantedMove};
+
+/// What a namespace is created with.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NewNamespace {
+    /// Its name.
+    pub name: String,
+    /// Keep keys in order, rather than spread them by bucket.
+    pub ordered: bool,
+    /// How many groups it starts with.
+    pub groups: u32,
+    /// How many voters each should have.
+    pub replicas: u32,
+}
+
+impl Directory {
+    /// Creates a namespace, and sets ids aside for its groups. The coordinator makes those.
+    pub fn create_namespace(
+        &self,
+        new: &NewNamespace,
+    ) -> Result<(NamespaceId, Transaction), EditError> {
+        let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
+        if !(1..=64).contains(&new.name.len()) || !new.name.bytes().all(allowed) {
+            return Err(EditError::NamespaceName(new.name.clone()));
+        }
+        let groups = check_counts(new.groups, new.replicas)?;
+        if self.namespace_named(&new.name).is_some() {
+            return Err(EditError::DuplicateNamespace(new.name.clone()));
+        }
+
+        let next = NamespaceId(self.counter(Counter::Namespace)? as u32);
+        let id = NamespaceId(next.0 + u32::from(next.is_hashed() == new.ordered));
+        let first = GroupId(self.counter(Counter::Group)?);
+        let namespace = Namespace {
+            id,
+            name: new.name.clone(),
+            replicas: new.replicas,
+            dropped: false,
+            unfinished: Some(Unfinished {
+                first,
+                groups,
+                made: 0,
+            }),
+        };
+
+        let mut edit = self.edit();
+        edit.replace(&Row::Counter(Counter::Namespace), &(id.0 + 1));
+        let after = first.0 + u64::from(groups);
+        edit.replace(&Row::Counter(Counter::Group), &after);
+        edit.replace(&Row::Namespace(id), &namespace);
+        Ok((id, edit.finish()))
+    }
+
+    /// Makes the next batch of some unfinished namespace's groups, on `hosts`.
+    pub fn continue_namespace(&self, hosts: &[&Node]) -> Option<Transaction> {
+        let (namespace, unfinished) = self
+            .namespaces()
+            .find_map(|namespace| Some((namespace, namespace.unfinished?)))
+            .filter(|_| !hosts.is_empty())?;
+
+        let mut edit = self.edit();
+        let mut spread = Spread::new(hosts, self.routes());
+        let spans = Span::partition(namespace.id, unfinished.groups);
+        let mut made = unfinished.made;
+        for span in spans.into_iter().skip(made.into()).take(BATCH) {
+            let group = GroupId(unfinished.first.0 + u64::from(made));
+            let row = spread.found(group, span, namespace.replicas as usize);
+            edit.replace(&Row::Route(group), &row);
+            made += 1;
+        }
+
+        let namespace = Namespace {
+            unfinished: (made < unfinished.groups).then_some(Unfinished { made, ..unfinished }),
+            ..namespace.clone()
+        };
+        edit.replace(&Row::Namespace(namespace.id), &namespace);
+        Some(edit.finish())
+    }
+
+    /// Drops a namespace. Each node frees its data when it hears.
+    pub fn drop_namespace(&self, name: &str) -> Result<(NamespaceId, Transaction), EditError> {
+        let namespace = self.namespace_named(name);
+        let namespace = namespace.ok_or_else(|| EditError::UnknownNamespace(name.to_owned()))?;
+        if namespace.id == NamespaceId::DEFAULT {
+            return Err(EditError::DefaultNamespace);
+        }
+
+        let dropped = Namespace {
+            dropped: true,
+            unfinished: None,
+            ..namespace.clone()
+        };
+        let mut edit = self.edit();
+        edit.replace(&Row::Namespace(namespace.id), &dropped);
+        Ok((namespace.id, edit.finish()))
+    }
+
+    /// Sets `count` group ids aside, from the one returned on. They are the caller's once the
+    /// transaction has succeeded.
+    pub fn reserve_groups(&self, count: u64) -> Result<(GroupId, Transaction), EditError> {
+        let first = self.counter(Counter::Group)?;
+        let mut edit = self.edit();
+        edit.replace(&Row::Counter(Counter::Group), &(first + count));
+        Ok((GroupId(first), edit.finish()))
+    }
+
+    /// Copies a batch of those routes that are newer than the directory's, if there are any.
+    pub fn copy_routes<'a>(
+        &self,
+        routes: impl IntoIterator<Item = &'a Route>,
+    ) -> Option<Transaction> {
+        let is_newer = |route: &&Route| {
+            let known = self.route(route.group);
+            !self.is_dropped(route.span.namespace())
+                && known.is_none_or(|known| known.generation < route.generation)
+        };
+        let mut newer = routes.into_iter().filter(is_newer).take(BATCH).peekable();
+        newer.peek()?;
+
+        let mut edit = self.edit();
+        for route in newer {
+            let row = RouteRow {
+                route: route.clone(),
+                first_leader: None,
+            };
+            edit.replace(&Row::Route(route.group), &row);
+        }
+        Some(edit.finish())
+    }
+
+    /// Founds an empty group on `host` for a span whose every replica is lost, in place of the
+    /// `lost` groups. `generation` must be above theirs, or no client would take the new route.
+    pub fn refound(
+        &self,
+        span: Span,
+        generation: u64,
+        host: NodeId,
+        lost: &[GroupId],
+    ) -> Result<(GroupId, Transaction), EditError> {
+        let group = GroupId(self.counter(Counter::Group)?);
+        let row = RouteRow {
+            route: Route {
+                group,
+                generation,
+                span,
+                roster: Roster::founding(&[host], &[]),
+            },
+            first_leader: Some(host),
+        };
+
+        let mut edit = self.edit();
+        edit.replace(&Row::Counter(Counter::Group), &(group.0 + 1));
+        edit.replace(&Row::Route(group), &row);
+        for &lost in lost.iter().take(BATCH) {
+            edit.delete(&Row::Route(lost));
+        }
+        Ok((group, edit.finish()))
+    }
+
+    /// Deletes a batch of the rows that have had their day, if there are any: those of dropped
+    /// namespaces' groups, pins to removed nodes, and cooldowns that ended before `now`.
+    pub fn tidy(&self, now: Timestamp) -> Option<Transaction> {
+        let is_gone = |group: GroupId| {
+            let route = self.route(group);
+            route.is_some_and(|route| self.is_dropped(route.span.namespace()))
+        };
+        let is_spent = |row: &&Row| match **row {
+            Row::Pin(group) => {
+                is_gone(group) || self.pin(group).is_none_or(|node| self.is_removed(node))
+            }
+            Row::Cooldown(group) => self.cooldown(group).is_none_or(|(_, until)| until < now),
+            Row::Route(group) | Row::Move(group) => is_gone(group),
+            _ => false,
+        };
+        // Backwards, so that a route outlasts the rows that are judged by it.
+        let rows = self.versions.keys().rev();
+        let mut spent = rows.filter(is_spent).take(BATCH).peekable();
+        spent.peek()?;
+
+        let mut edit = self.edit();
+        spent.for_each(|row| edit.delete(row));
+        Some(edit.finish())
+    }
+
+    /// Pins a group's leadership to a node, or unpins it. Either ends a cooldown.
+    pub fn set_pin(&self, group: GroupId, node: Option<NodeId>) -> Transaction {
+        let mut edit = self.edit();
+        edit.write(&Row::Pin(group), node.as_ref().map(encode));
+        edit.write(&Row::Cooldown(group), None);
+        edit.finish()
+    }
+
+    /// Wants a group led by a node until the cooldown ends, or no longer.
+    pub fn set_cooldown(&self, group: GroupId, node: Option<NodeId>) -> Transaction {
+        let mut edit = self.edit();
+        edit.write(&Row::Cooldown(group), node.as_ref().map(encode));
+        edit.finish()
+    }
+
+    /// Asks for a replica to be moved, or no longer, if the wish is still as this copy has it.
+    pub fn set_move(&self, group: GroupId, wanted: Option<WantedMove>) -> Transaction {
+        let mut edit = self.edit();
+        edit.unchanged(&Row::Move(group));
+        edit.write(&Row::Move(group), wanted.as_ref().map(encode));
+        edit.finish()
+    }
+}

@@ -1,0 +1,129 @@
+//! Edits of nodes: joining, moving house, draining, weighting and leaving.
+
+use skerry_command::Transaction;
+use skerry_router::NodeId;
+
+use super::rows::{Counter, Row};
+use super::{Applicant, Directory, EditError, Node, Standing};
+
+impl Directory {
+    /// Gives a node its id, and retires the one that it replaces at its address. The id is the
+    /// node's once the transaction has succeeded; there is none if it has joined already.
+    pub fn join(&self, applicant: &Applicant) -> Result<(NodeId, Option<Transaction>), EditError> {
+        if let Some(known) = self.node_with_token(&applicant.token) {
+            return Ok((self.present(known.id)?.id, None));
+        }
+
+        let id = NodeId(self.counter(Counter::Node)? as u32);
+        let replaced = self
+            .nodes()
+            .filter(|node| node.address == applicant.address && !node.is_removed());
+        let mut nodes: Vec<Node> = replaced.map(retired).collect();
+        nodes.push(Node::new(id, applicant));
+        Ok((id, Some(self.write_nodes(&nodes)?)))
+    }
+
+    /// Notes where a restarted node now is. There is no transaction if nothing has changed.
+    pub fn set_address(
+        &self,
+        node: NodeId,
+        address: &str,
+        zone: &str,
+    ) -> Result<Option<Transaction>, EditError> {
+        let known = self.present(node)?;
+        let moved = Node {
+            address: address.to_owned(),
+            zone: zone.to_owned(),
+            ..known.clone()
+        };
+        let changed = moved != *known;
+        changed.then(|| self.write_nodes(&[moved])).transpose()
+    }
+
+    /// Drains a node of its leaderships, or lets it lead again. The latter also calls off a
+    /// removal that has not ended.
+    pub fn set_draining(&self, node: NodeId, draining: bool) -> Result<Transaction, EditError> {
+        self.change_node(node, |node| {
+            node.draining = draining;
+            if !draining {
+                node.standing = Standing::Member;
+            }
+        })
+    }
+
+    /// Sets a node's share of leaders.
+    pub fn set_weight(&self, node: NodeId, weight: f64) -> Result<Transaction, EditError> {
+        if !(0.0..=1000.0).contains(&weight) {
+            return Err(EditError::Weight(weight));
+        }
+        self.change_node(node, |node| node.weight = weight)
+    }
+
+    /// Asks for a node's replicas to be moved off, after which the coordinator retires it.
+    pub fn begin_removal(&self, node: NodeId) -> Result<Transaction, EditError> {
+        self.present(node)?;
+        let others = self.nodes().filter(|other| other.id != node);
+        let left = others.filter(|other| other.is_member()).count();
+        let neediest = self.namespaces().max_by_key(|namespace| namespace.replicas);
+        if let Some(namespace) = neediest.filter(|namespace| left < namespace.replicas as usize) {
+            return Err(EditError::TooFewNodes {
+                node,
+                left,
+                wanted: namespace.replicas,
+                namespace: namespace.name.clone(),
+            });
+        }
+        self.change_node(node, |node| node.standing = Standing::Removing)
+    }
+
+    /// Marks nodes as gone for good, whatever they still hold.
+    pub fn retire(&self, nodes: &[NodeId]) -> Result<Transaction, EditError> {
+        let row = |&id| self.node(id).map(retired).ok_or(EditError::UnknownNode(id));
+        self.write_nodes(&nodes.iter().map(row).collect::<Result<Vec<_>, _>>()?)
+    }
+
+    /// A node that has not been removed.
+    pub fn present(&self, node: NodeId) -> Result<&Node, EditError> {
+        match self.node(node) {
+            None => Err(EditError::UnknownNode(node)),
+            Some(known) if known.is_removed() => Err(EditError::Removed(node)),
+            Some(known) => Ok(known),
+        }
+    }
+
+    fn change_node(
+        &self,
+        id: NodeId,
+        change: impl FnOnce(&mut Node),
+    ) -> Result<Transaction, EditError> {
+        let before = self.present(id)?;
+        let mut node = before.clone();
+        change(&mut node);
+
+        let another = self.nodes().any(|other| other.id != id && other.may_lead());
+        if before.may_lead() && !node.may_lead() && !another {
+            return Err(EditError::LastLeader(id));
+        }
+        self.write_nodes(&[node])
+    }
+
+    /// Every edit of nodes rewrites their counter, and so depends on all of them. Otherwise two
+    /// drains could each count on the other's node, or one token could get two ids.
+    fn write_nodes(&self, nodes: &[Node]) -> Result<Transaction, EditError> {
+        let mut edit = self.edit();
+        let mut next = self.counter(Counter::Node)?;
+        for node in nodes {
+            edit.replace(&Row::Node(node.id), node);
+            next = next.max(u64::from(node.id.0) + 1);
+        }
+        edit.replace(&Row::Counter(Counter::Node), &next);
+        Ok(edit.finish())
+    }
+}
+
+fn retired(node: &Node) -> Node {
+    Node {
+        standing: Standing::Removed,
+        ..node.clone()
+    }
+}
