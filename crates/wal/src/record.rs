@@ -13,7 +13,8 @@ pub enum Record {
     Paxos(skerry_paxos::Record),
     /// Every replica of the group on this node that joined before this version of the roster is
     /// gone for good, and so are the group's earlier records. It is kept for ever: a replica that
-    /// came back would have forgotten its promises.
+    /// came back would have forgotten its promises. One that is no higher than an earlier `Retire`
+    /// changes nothing.
     Retire(u32),
 }
 
