@@ -7,6 +7,7 @@
 //! This crate is internal to Skerry, and may change in any release.
 
 mod action;
+pub mod cut;
 pub mod limits;
 mod outcome;
 mod request;
