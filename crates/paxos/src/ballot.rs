@@ -27,6 +27,13 @@ impl Ballot {
         round: 0,
         replica: ReplicaId(0),
     };
+
+    /// Higher than any ballot in use. It marks a value that was fetched as chosen, which must win
+    /// phase 1: it has taken the place of this acceptor's own vote.
+    pub const CHOSEN: Self = Self {
+        round: u64::MAX,
+        replica: ReplicaId(u64::MAX),
+    };
 }
 
 /// A position in a group's log. The first is 1, so `Slot(0)` ends the empty prefix.

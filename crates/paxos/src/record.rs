@@ -34,7 +34,7 @@ impl Value {
 /// An acceptor's vote in one slot.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Entry {
-    /// The ballot that `value` was accepted under. It means nothing once the slot is chosen.
+    /// The ballot that `value` was accepted under, or [`Ballot::CHOSEN`] if it was fetched.
     pub ballot: Ballot,
     /// The value.
     pub value: Value,
@@ -75,6 +75,10 @@ impl Durable {
             Record::Promise(ballot) => self.promised = self.promised.max(ballot),
             Record::Chosen(slot) => self.chosen = self.chosen.max(slot),
             Record::Entry(slot, entry) if slot > self.trimmed => {
+                // Values are fetched only in order, so all before a fetched one are chosen too.
+                if entry.ballot == Ballot::CHOSEN {
+                    self.chosen = self.chosen.max(slot);
+                }
                 self.entries.insert(slot, entry);
             }
             Record::Trim(slot) if slot > self.trimmed => {
