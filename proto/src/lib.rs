@@ -5,6 +5,7 @@
 
 #![expect(
     missing_docs,
+    clippy::allow_attributes,
     clippy::allow_attributes_without_reason,
     reason = "the code is generated"
 )]

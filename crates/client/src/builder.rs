@@ -1,0 +1,105 @@
+//! The settings of a new client.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use skerry_router::NamespaceId;
+
+use crate::dial::Dialer;
+use crate::transport::{LocalNode, Transport};
+use crate::{Client, Error, Result, driver};
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The settings of a new [`Client`], from [`Client::builder`].
+#[derive(Clone)]
+#[must_use]
+pub struct Builder {
+    endpoints: Vec<String>,
+    namespace: Option<String>,
+    timeout: Duration,
+    dialer: Dialer,
+    local: Option<Arc<dyn LocalNode>>,
+}
+
+impl Builder {
+    pub(crate) fn new(endpoints: Vec<String>) -> Self {
+        Self {
+            endpoints,
+            namespace: None,
+            timeout: DEFAULT_TIMEOUT,
+            dialer: Dialer::default(),
+            local: None,
+        }
+    }
+
+    /// Works in this namespace, in place of `default`.
+    pub fn namespace(mut self, name: impl Into<String>) -> Self {
+        self.namespace = Some(name.into());
+        self
+    }
+
+    /// How long each request keeps trying. The default is 5 seconds.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.timeout = timeout;
+        self
+    }
+
+    /// Connects. One endpoint that answers is enough: it tells of the other nodes.
+    ///
+    /// The client runs as a task of the current Tokio runtime.
+    pub async fn connect(mut self) -> Result<Client> {
+        if self.endpoints.is_empty() {
+            let text = "there is no endpoint; give the address of at least one node";
+            return Err(Error::Invalid(text.to_owned()));
+        }
+        for endpoint in &self.endpoints {
+            self.dialer.endpoint(endpoint)?;
+        }
+
+        let namespace = self.namespace.take();
+        let client = self.connect_lazily();
+        match namespace {
+            Some(name) => client.namespace(&name).await,
+            None => client.topology().await.map(|_| client),
+        }
+    }
+
+    /// Makes a client of the default namespace that connects when it is first used.
+    #[doc(hidden)]
+    pub fn connect_lazily(self) -> Client {
+        let transport = Arc::new(Transport::new(self.dialer, self.endpoints, self.local));
+        Client {
+            commands: driver::spawn(Arc::clone(&transport)),
+            transport,
+            namespace: NamespaceId::DEFAULT,
+            timeout: self.timeout,
+        }
+    }
+
+    /// Reaches this node with no socket, and takes routes from it once it has any.
+    #[doc(hidden)]
+    pub fn embedded_in(mut self, node: Arc<dyn LocalNode>) -> Self {
+        self.local = Some(node);
+        self
+    }
+
+    /// Dials the address that `redirect` gives in place of each endpoint's and node's own.
+    #[doc(hidden)]
+    pub fn redirect(mut self, redirect: impl Fn(&str) -> String + Send + Sync + 'static) -> Self {
+        self.dialer.redirect = Some(Arc::new(redirect));
+        self
+    }
+}
+
+impl fmt::Debug for Builder {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Builder")
+            .field("endpoints", &self.endpoints)
+            .field("namespace", &self.namespace)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,140 @@
+//! The client as Skerry's own crates use it: any action, at any group. It may change in any release.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use skerry_command::wire::Topology;
+use skerry_command::{Action, Outcome};
+use skerry_router::{GroupId, NamespaceId, NodeId, RouteTable};
+use tokio::sync::oneshot;
+
+pub use crate::core::{Submission, Target};
+use crate::driver::Command;
+pub use crate::transport::{LocalNode, SendCalls};
+use crate::{Client, Error, Result};
+
+/// A request that is under way. Dropping it does not call the request off.
+#[must_use = "the request's result is lost unless this is awaited"]
+pub struct Response<T = Outcome> {
+    receiver: oneshot::Receiver<Result<Outcome>>,
+    read: fn(Outcome) -> Result<T>,
+}
+
+impl Response {
+    pub(crate) fn read_with<T>(self, read: fn(Outcome) -> Result<T>) -> Response<T> {
+        Response {
+            receiver: self.receiver,
+            read,
+        }
+    }
+}
+
+impl<T> Future for Response<T> {
+    type Output = Result<T>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<T>> {
+        let received = ready!(Pin::new(&mut self.receiver).poll(context));
+        let result = received.unwrap_or_else(|_| Err(Error::OutcomeUnknown(STOPPED.to_owned())));
+        Poll::Ready(result.and_then(self.read))
+    }
+}
+
+impl<T> fmt::Debug for Response<T> {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Response").finish_non_exhaustive()
+    }
+}
+
+const STOPPED: &str = "the runtime that the client was made in has shut down";
+
+#[doc(hidden)]
+impl Client {
+    /// Starts a request at once. Requests to one group are first sent in the order submitted.
+    pub fn submit(&self, submission: Submission) -> Response {
+        let (responder, receiver) = oneshot::channel();
+        self.command(Command::Submit(submission, responder));
+        Response { receiver, read: Ok }
+    }
+
+    /// Starts an action at the leader of the group that owns its keys.
+    pub fn run(&self, action: Action) -> Response {
+        self.submit(Submission::new(action, self.timeout))
+    }
+
+    /// Starts a read at any replica of the group that owns its keys.
+    pub fn run_stale(&self, action: Action) -> Response {
+        self.submit(Submission {
+            stale: true,
+            ..Submission::new(action, self.timeout)
+        })
+    }
+
+    /// Starts an action at the leader of a group.
+    pub fn run_in(&self, group: GroupId, action: Action) -> Response {
+        self.submit(Submission {
+            target: Target::Group(group),
+            ..Submission::new(action, self.timeout)
+        })
+    }
+
+    /// Starts a stale read at one replica.
+    pub fn run_at(&self, group: GroupId, node: NodeId, action: Action) -> Response {
+        self.submit(Submission {
+            target: Target::Replica(group, node),
+            stale: true,
+            ..Submission::new(action, self.timeout)
+        })
+    }
+
+    /// Sends an operator's request to any node that is up, once. Both ways it is JSON.
+    pub async fn admin(&self, request: String) -> Result<String> {
+        let (address, _) = self.transport.find_node(self.timeout).await?;
+        self.admin_at(&address, request).await
+    }
+
+    /// Sends an operator's request to the node at an address, once.
+    pub async fn admin_at(&self, address: &str, request: String) -> Result<String> {
+        self.transport.admin(address, request, self.timeout).await
+    }
+
+    /// Fetches what one node now knows of where everything is, and learns from it.
+    pub async fn topology(&self) -> Result<Arc<Topology>> {
+        let topology = Arc::new(self.transport.topology(self.timeout).await?);
+        self.command(Command::Learn(Arc::clone(&topology)));
+        Ok(topology)
+    }
+
+    /// The newest routes that the client has heard of, those of dropped namespaces included.
+    pub async fn routes(&self) -> Result<RouteTable> {
+        let (responder, receiver) = oneshot::channel();
+        self.command(Command::Routes(responder));
+        let routes = receiver.await;
+        routes.map_err(|_| Error::Unavailable(STOPPED.to_owned()))
+    }
+
+    /// The namespace that this handle works in.
+    pub fn namespace_id(&self) -> NamespaceId {
+        self.namespace
+    }
+
+    /// A handle on the same connections that works in another namespace.
+    pub fn with_namespace_id(&self, namespace: NamespaceId) -> Self {
+        Self {
+            namespace,
+            ..self.clone()
+        }
+    }
+
+    /// How long this handle's requests keep trying.
+    pub fn timeout(&self) -> Duration {
+        self.timeout
+    }
+
+    pub(crate) fn command(&self, command: Command) {
+        // If the driver is gone, so is the command's responder, which tells the caller.
+        drop(self.commands.send(command));
+    }
+}

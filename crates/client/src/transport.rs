@@ -1,0 +1,253 @@
+//! Carries batches, topologies and operators' requests between the client and nodes.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::{self, BoxStream, FuturesUnordered};
+use futures_util::{StreamExt, TryStreamExt};
+use serde::de::DeserializeOwned;
+use skerry_command::Call;
+use skerry_command::wire::{self, Origin, Replies, Topology};
+use skerry_proto::native::native_client::NativeClient;
+use skerry_proto::native::{Json, Payload};
+use skerry_router::NodeId;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, timeout_at};
+use tokio_stream::wrappers::UnboundedReceiverStream;
+use tonic::transport::Channel;
+use tonic::{Response, Status};
+
+use crate::dial::Dialer;
+use crate::{Error, Result};
+
+/// How long a node has to give its topology before the next is asked as well.
+const HEAD_START: Duration = Duration::from_millis(100);
+
+/// Takes a batch of calls for a node, without waiting.
+pub type SendCalls = Box<dyn Fn(Vec<Call>) + Send>;
+
+/// The node that a client is embedded in, which it reaches with no socket.
+pub trait LocalNode: Send + Sync + 'static {
+    /// Its id.
+    fn id(&self) -> NodeId;
+
+    /// What it knows of where everything is.
+    fn topology(&self) -> BoxFuture<'_, Topology>;
+
+    /// Opens a link. An empty batch of calls must be answered with an empty batch of replies.
+    fn open(&self) -> (SendCalls, BoxStream<'static, Replies>);
+}
+
+pub(crate) struct Transport {
+    pub dialer: Dialer,
+    pub local: Option<Arc<dyn LocalNode>>,
+    seeds: Vec<String>,
+    /// The cluster that answered first. No other is ever spoken to.
+    cluster: OnceLock<u128>,
+    book: Mutex<AddressBook>,
+}
+
+#[derive(Default)]
+struct AddressBook {
+    /// The addresses in the last topology.
+    nodes: Vec<String>,
+    /// Where the next search begins, so that no one node's view is relied on.
+    turn: usize,
+    /// Connections whose last call went well. One is taken out while it is in use, so one that
+    /// fails or hangs is never used again.
+    spare: BTreeMap<String, Channel>,
+}
+
+impl Transport {
+    pub fn new(dialer: Dialer, seeds: Vec<String>, local: Option<Arc<dyn LocalNode>>) -> Self {
+        Self {
+            dialer,
+            local,
+            seeds,
+            cluster: OnceLock::new(),
+            book: Mutex::default(),
+        }
+    }
+
+    /// Opens a link. It has failed when its stream gives an error or ends.
+    pub fn open(
+        self: &Arc<Self>,
+        node: NodeId,
+        address: String,
+    ) -> (SendCalls, BoxStream<'static, Result<Replies>>) {
+        if let Some(local) = self.local.as_ref().filter(|local| local.id() == node) {
+            let (send, replies) = local.open();
+            return (send, replies.map(Ok).boxed());
+        }
+
+        // The core bounds what is in flight, and so what this channel holds.
+        let (sender, calls) = mpsc::unbounded_channel();
+        let send = Box::new(move |calls| drop(sender.send(calls)));
+        let replies = Arc::clone(self).exchange(node, address, calls);
+        (send, stream::once(replies).try_flatten().boxed())
+    }
+
+    async fn exchange(
+        self: Arc<Self>,
+        node: NodeId,
+        address: String,
+        calls: mpsc::UnboundedReceiver<Vec<Call>>,
+    ) -> Result<BoxStream<'static, Result<Replies>>> {
+        let calls = UnboundedReceiverStream::new(calls).map(|calls| Payload {
+            version: wire::VERSION,
+            bytes: wire::encode(&calls),
+        });
+        let mut service = service(self.connection(&address).await?);
+        let payloads = message(service.exchange(self.dialer.request(calls)).await)?;
+
+        let read = move |payload: Result<Payload, Status>| {
+            let payload = payload.map_err(|status| Error::from_status(&status))?;
+            let replies: Replies = decode(&payload)?;
+            self.check_cluster(replies.origin)?;
+            if replies.origin.node != node {
+                let text = format!("node {} is at that address now", replies.origin.node);
+                return Err(Error::Unavailable(text));
+            }
+            Ok(replies)
+        };
+        Ok(payloads.map(read).boxed())
+    }
+
+    /// The topology of the node that the client is embedded in, or else of any other.
+    pub async fn topology(&self, timeout: Duration) -> Result<Topology> {
+        if let Some(local) = &self.local {
+            let topology = local.topology().await;
+            if !topology.routes.is_empty() {
+                self.check_cluster(topology.origin)?;
+                self.note_addresses(&topology);
+                return Ok(topology);
+            }
+        }
+        Ok(self.find_node(timeout).await?.1)
+    }
+
+    /// The address and topology of the first node that answers. One that is down or frozen delays
+    /// the others by [`HEAD_START`] at most.
+    pub async fn find_node(&self, timeout: Duration) -> Result<(String, Topology)> {
+        let deadline = deadline_after(timeout);
+        let addresses = self.addresses();
+        let mut failures = vec![None; addresses.len()];
+        let mut untried = addresses.iter().enumerate();
+        let mut asked = FuturesUnordered::new();
+
+        while Instant::now() < deadline {
+            let mut until = deadline;
+            if let Some((index, address)) = untried.next() {
+                asked.push(async move { (index, self.topology_at(address).await) });
+                until = until.min(Instant::now() + HEAD_START);
+            }
+            match timeout_at(until, asked.next()).await {
+                Ok(Some((index, Ok(topology)))) => return Ok((addresses[index].clone(), topology)),
+                Ok(Some((_, Err(denied @ Error::Denied(_))))) => return Err(denied),
+                Ok(Some((index, Err(error)))) => failures[index] = Some(error.cause()),
+                Ok(None) => break,
+                Err(_) => {}
+            }
+        }
+
+        let describe = |(address, failure): (&String, Option<String>)| {
+            format!("{address}: {}", failure.as_deref().unwrap_or("no answer"))
+        };
+        let failures: Vec<String> = addresses.iter().zip(failures).map(describe).collect();
+        let text = format!("no node can be reached ({})", failures.join("; "));
+        Err(Error::Unavailable(text))
+    }
+
+    async fn topology_at(&self, address: &str) -> Result<Topology> {
+        let channel = self.connection(address).await?;
+        let request = self.dialer.request(Payload {
+            version: wire::VERSION,
+            ..Payload::default()
+        });
+        let payload = message(service(channel.clone()).routes(request).await)?;
+        let topology: Topology = decode(&payload)?;
+
+        self.check_cluster(topology.origin)?;
+        if topology.routes.is_empty() {
+            return Err(Error::Unavailable("it is still joining".to_owned()));
+        }
+        self.note_addresses(&topology);
+        self.book().spare.insert(address.to_owned(), channel);
+        Ok(topology)
+    }
+
+    pub async fn admin(&self, address: &str, text: String, timeout: Duration) -> Result<String> {
+        let deadline = deadline_after(timeout);
+        let silence = || format!("{address} has not answered within {timeout:?}");
+        let connection = timeout_at(deadline, self.connection(address)).await;
+        let channel = connection.map_err(|_| Error::Unavailable(silence()))??;
+
+        let mut service = service(channel.clone());
+        let call = service.admin(self.dialer.request(Json { text }));
+        let response = timeout_at(deadline, call).await;
+        let answer = message(response.map_err(|_| Error::OutcomeUnknown(silence()))?)?;
+        self.book().spare.insert(address.to_owned(), channel);
+        Ok(answer.text)
+    }
+
+    async fn connection(&self, address: &str) -> Result<Channel> {
+        let spare = self.book().spare.remove(address);
+        match spare {
+            Some(channel) => Ok(channel),
+            None => self.dialer.dial(address).await,
+        }
+    }
+
+    fn check_cluster(&self, origin: Origin) -> Result<()> {
+        if *self.cluster.get_or_init(|| origin.cluster) == origin.cluster {
+            Ok(())
+        } else {
+            let text = "it belongs to another cluster".to_owned();
+            Err(Error::Unavailable(text))
+        }
+    }
+
+    /// The seeds and the known nodes, beginning with a different one each time.
+    fn addresses(&self) -> Vec<String> {
+        let mut book = self.book();
+        let mut addresses = self.seeds.clone();
+        let others = book.nodes.iter().filter(|node| !self.seeds.contains(node));
+        addresses.extend(others.cloned());
+
+        let first = book.turn.checked_rem(addresses.len()).unwrap_or(0);
+        addresses.rotate_left(first);
+        book.turn += 1;
+        addresses
+    }
+
+    fn note_addresses(&self, topology: &Topology) {
+        let addresses = topology.nodes.iter().map(|(_, address)| address.clone());
+        self.book().nodes = addresses.collect();
+    }
+
+    fn book(&self) -> MutexGuard<'_, AddressBook> {
+        self.book.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn service(channel: Channel) -> NativeClient<Channel> {
+    NativeClient::new(channel).max_decoding_message_size(wire::MAX_ANSWER_BYTES)
+}
+
+fn message<T>(response: Result<Response<T>, Status>) -> Result<T> {
+    let response = response.map_err(|status| Error::from_status(&status))?;
+    Ok(response.into_inner())
+}
+
+fn decode<T: DeserializeOwned>(payload: &Payload) -> Result<T> {
+    let decoded = wire::decode(payload.version, &payload.bytes);
+    decoded.map_err(|error| Error::Unavailable(error.to_string()))
+}
+
+/// A timeout may be `Duration::MAX`, which no instant can hold.
+pub(crate) fn deadline_after(timeout: Duration) -> Instant {
+    const YEAR: Duration = Duration::from_secs(365 * 24 * 60 * 60);
+    Instant::now() + timeout.min(YEAR)
+}
