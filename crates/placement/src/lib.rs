@@ -1,14 +1,31 @@
 //! The directory, and plans for where leaders and replicas go.
 //!
+//! A [`Directory`] says what the operator wants, and a [`View`] what the nodes report. Together
+//! they give a [`Layout`], from which pure planners work out moves. The [`Coordinator`] runs that
+//! loop. Nothing here does I/O or reads a clock.
+//!
 //! This crate is internal to Skerry, and may change in any release.
 
+mod coordinator;
 mod directory;
+mod layout;
 mod order;
+mod plan;
 mod report;
+mod view;
 
+pub use coordinator::{Activity, Coordinator, Deed, DeedKind, Finished, Holdup, Job, JobId};
 pub use directory::{
-    Applicant, Changed, Cluster, Directory, EditError, Genesis, Measure, Namespace, NewNamespace,
-    Node, Revision, SETTINGS, Setting, Settings, Standing, Unfinished, WantedMove, genesis,
+    Applicant, BATCH, Changed, Cluster, Directory, EditError, Genesis, Measure, Namespace,
+    NewNamespace, Node, Revision, SETTINGS, Setting, Settings, Standing, Unfinished, WantedMove,
+    edit_version, genesis,
 };
+pub use layout::{Group, Host, Layout, Liveness, Load};
 pub use order::{Order, OrderRefusal, RosterChange};
+pub use plan::{
+    Blocked, Handover, LeaderPlan, Move, Obstacle, Policy, Reason, Recovery, Refounding,
+    ReplicaPlan, Revival, SplitWatch, Step, next_step, obstacle_to_leading, plan_leaders,
+    plan_recovery, plan_replicas, uncovered,
+};
 pub use report::{Cursor, Fitness, GroupReport, Leading, NodeReport};
+pub use view::{News, View, Witness};

@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use serde::Serialize;
-use skerry_command::{Check, Condition, Expiry, Operation, Transaction, Verb};
+use skerry_command::{
+    Answer, Check, Condition, Expiry, Operation, Outcome, Timestamp, Transaction, Verb,
+};
 use skerry_router::{BUCKETS, GroupId, NodeId};
 
 use super::genesis::MOST_REPLICAS;
@@ -11,7 +13,7 @@ use super::{Directory, Setting};
 
 /// The most rows that one edit changes. With a condition for each, it stays within the limit of
 /// 1,000 operations in a transaction.
-pub(crate) const BATCH: usize = 400;
+pub const BATCH: usize = 400;
 
 /// Why the directory cannot be changed as asked.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -65,6 +67,21 @@ pub enum EditError {
         value: String,
         expected: &'static str,
     },
+}
+
+/// The version of an edit that was made; `None` if its conditions did not hold. A copy whose
+/// [`Directory::time`] has reached it holds the edit.
+pub fn edit_version(outcome: &Outcome) -> Option<Timestamp> {
+    match outcome {
+        Outcome::Transaction {
+            succeeded: true,
+            answers,
+        } => match answers.last()? {
+            Answer::Written { version, .. } => Some(*version),
+            _ => None,
+        },
+        _ => None,
+    }
 }
 
 /// A transaction in the making.

@@ -137,14 +137,13 @@ impl Directory {
         Some(edit.finish())
     }
 
-    /// Founds an empty group on `host` for a span whose every replica is lost, in place of the
-    /// `lost` groups. `generation` must be above theirs, or no client would take the new route.
+    /// Founds an empty group on `host` for a span whose every replica is lost.
+    /// `generation` must be above the lost routes', or no client would take the new route.
     pub fn refound(
         &self,
         span: Span,
         generation: u64,
         host: NodeId,
-        lost: &[GroupId],
     ) -> Result<(GroupId, Transaction), EditError> {
         let group = GroupId(self.counter(Counter::Group)?);
         let row = RouteRow {
@@ -160,10 +159,16 @@ impl Directory {
         let mut edit = self.edit();
         edit.replace(&Row::Counter(Counter::Group), &(group.0 + 1));
         edit.replace(&Row::Route(group), &row);
-        for &lost in lost.iter().take(BATCH) {
-            edit.delete(&Row::Route(lost));
-        }
         Ok((group, edit.finish()))
+    }
+
+    /// Forgets groups whose every replica is lost. It takes the first [`BATCH`] of them.
+    pub fn forget_groups(&self, lost: &[GroupId]) -> Transaction {
+        let mut edit = self.edit();
+        for &group in lost.iter().take(BATCH) {
+            edit.delete(&Row::Route(group));
+        }
+        edit.finish()
     }
 
     /// Deletes a batch of the rows that have had their day, if there are any: those of dropped
@@ -178,7 +183,11 @@ impl Directory {
                 is_gone(group) || self.pin(group).is_none_or(|node| self.is_removed(node))
             }
             Row::Cooldown(group) => self.cooldown(group).is_none_or(|(_, until)| until < now),
-            Row::Route(group) | Row::Move(group) => is_gone(group),
+            Row::Move(group) => {
+                let done = self.wanted_move(group).is_none_or(|wanted| wanted.done);
+                is_gone(group) || (done && self.versions[row] + self.settings.cooldown < now)
+            }
+            Row::Route(group) => is_gone(group),
             _ => false,
         };
         // Backwards, so that a route outlasts the rows that are judged by it.
@@ -199,10 +208,13 @@ impl Directory {
         edit.finish()
     }
 
-    /// Wants a group led by a node until the cooldown ends, or no longer.
-    pub fn set_cooldown(&self, group: GroupId, node: Option<NodeId>) -> Transaction {
+    /// Wants each group led by its node until the cooldown ends, or no longer. It takes the first
+    /// [`BATCH`] of them.
+    pub fn set_cooldowns(&self, leaders: &[(GroupId, Option<NodeId>)]) -> Transaction {
         let mut edit = self.edit();
-        edit.write(&Row::Cooldown(group), node.as_ref().map(encode));
+        for (group, node) in leaders.iter().take(BATCH) {
+            edit.write(&Row::Cooldown(*group), node.as_ref().map(encode));
+        }
         edit.finish()
     }
 

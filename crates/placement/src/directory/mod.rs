@@ -17,7 +17,7 @@ use serde::de::DeserializeOwned;
 use skerry_command::Timestamp;
 use skerry_router::{GroupId, Key, NamespaceId, NodeId, Route};
 
-pub use edit::EditError;
+pub use edit::{BATCH, EditError, edit_version};
 pub use genesis::{Genesis, genesis};
 pub use groups::NewNamespace;
 pub use rows::{Applicant, Cluster, Namespace, Node, Standing, Unfinished, WantedMove};

@@ -197,11 +197,13 @@ pub(crate) struct RouteRow {
     pub(crate) first_leader: Option<NodeId>,
 }
 
-/// An operator's wish to move one replica. The row goes once it is met, or cannot be.
+/// An operator's wish to move one replica. The row goes at once if the wish cannot be met.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct WantedMove {
     /// The node that gives up its replica.
     pub from: NodeId,
     /// The node that gets one.
     pub to: NodeId,
+    /// It has been met. The row stays for a cooldown, so that the balancer does not undo the move.
+    pub done: bool,
 }

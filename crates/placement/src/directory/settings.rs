@@ -43,7 +43,7 @@ impl Default for Settings {
             preferred_zone: String::new(),
             cooldown: Duration::from_secs(300),
             max_handovers: 32,
-            max_moves: 4,
+            max_moves: 8,
             dead_after: Duration::from_secs(300),
             snapshot_rate: 32 << 20,
             split_size: 512 << 20,

@@ -1,0 +1,134 @@
+//! What the coordinator has lately done, and what it is waiting for.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use skerry_router::{GroupId, NodeId};
+
+use crate::{Blocked, Reason};
+
+/// How many entries of each kind are kept.
+const LENGTH: usize = 100;
+
+/// The coordinator's account of itself. It starts afresh when the directory changes its leader.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Activity {
+    /// How many leaderships it has moved.
+    pub handovers: u64,
+    /// How many handovers, moves and splits are under way.
+    pub in_flight: usize,
+    /// How many more are waiting for their turn.
+    pub queued: usize,
+    /// The latest that have ended, newest first.
+    pub recent: Vec<Deed>,
+    /// Some of the moves that are wanted and not being made.
+    pub blocked: Vec<Holdup>,
+}
+
+/// What kind of thing was moved.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum DeedKind {
+    /// A leadership.
+    Leader,
+    /// A replica.
+    Replica,
+    /// Half of a span, to a new group.
+    Split,
+}
+
+/// A move that has been made.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Deed {
+    /// How long ago it ended.
+    pub seconds_ago: f64,
+    /// What was moved.
+    pub kind: DeedKind,
+    /// The group.
+    pub group: GroupId,
+    /// The node that gave it up.
+    pub from: Option<NodeId>,
+    /// The node that took it.
+    pub to: Option<NodeId>,
+    /// Why, in words.
+    pub reason: String,
+}
+
+/// A move that is wanted and not being made.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Holdup {
+    /// The group.
+    pub group: GroupId,
+    /// Why it is wanted, in words.
+    pub reason: String,
+    /// What is in its way, in words.
+    pub obstacle: String,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Journal {
+    handovers: u64,
+    deeds: VecDeque<(Duration, Deed)>,
+    holdups: Vec<Holdup>,
+    pub(super) queued: usize,
+}
+
+impl Journal {
+    pub(super) fn record(
+        &mut self,
+        now: Duration,
+        kind: DeedKind,
+        group: GroupId,
+        (from, to): (Option<NodeId>, Option<NodeId>),
+        reason: Reason,
+    ) {
+        let deed = Deed {
+            seconds_ago: 0.0,
+            kind,
+            group,
+            from,
+            to,
+            reason: reason.to_string(),
+        };
+        self.handovers += u64::from(kind == DeedKind::Leader);
+        self.deeds.push_front((now, deed));
+        self.deeds.truncate(LENGTH);
+    }
+
+    /// Forgets what the last plan was waiting for.
+    pub(super) fn begin_plan(&mut self) {
+        self.holdups.clear();
+        self.queued = 0;
+    }
+
+    pub(super) fn hold_up(&mut self, group: GroupId, reason: Reason, obstacle: impl ToString) {
+        if self.holdups.len() < LENGTH {
+            self.holdups.push(Holdup {
+                group,
+                reason: reason.to_string(),
+                obstacle: obstacle.to_string(),
+            });
+        }
+    }
+
+    pub(super) fn block(&mut self, blocked: &[Blocked]) {
+        for blocked in blocked {
+            self.hold_up(blocked.group, blocked.reason, blocked.obstacle);
+        }
+    }
+
+    pub(super) fn activity(&self, now: Duration, in_flight: usize) -> Activity {
+        let dated = |(at, deed): &(Duration, Deed)| Deed {
+            seconds_ago: now.saturating_sub(*at).as_secs_f64(),
+            ..deed.clone()
+        };
+        Activity {
+            handovers: self.handovers,
+            in_flight,
+            queued: self.queued,
+            recent: self.deeds.iter().map(dated).collect(),
+            blocked: self.holdups.clone(),
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! The balancer and repairer: it surveys the nodes, plans, and gives orders. It does no I/O and
+//! reads no clock, so the server and the simulator run the same code.
+//!
+//! One runs on the node that leads the directory. It keeps nothing that matters: operators' wishes
+//! are in the directory and rosters are in the groups, so its successor carries on from those. Two
+//! at once are safe too, since each order and edit names the version that it was planned for.
+
+mod jobs;
+mod journal;
+mod moves;
+mod orders;
+mod scribe;
+mod splitter;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use skerry_command::Timestamp;
+use skerry_router::NodeId;
+
+use crate::{Directory, Host, Layout, News, Order, Policy, Revision, Settings, View, plan_leaders};
+pub use jobs::{Finished, Job, JobId};
+use jobs::{Jobs, Purpose};
+use journal::Journal;
+pub use journal::{Activity, Deed, DeedKind, Holdup};
+use moves::Moves;
+use orders::Orders;
+use scribe::Scribe;
+use splitter::Splitter;
+
+/// The time between surveys of a node, while something is moving and while nothing is.
+const BRISK: Duration = Duration::from_millis(25);
+const LEISURELY: Duration = Duration::from_millis(250);
+
+/// The time between plans while only loads and sizes change, or while work is held up.
+const REVIEW: Duration = Duration::from_millis(500);
+
+/// The time between plans while nothing changes at all.
+const IDLE_REVIEW: Duration = Duration::from_secs(10);
+
+/// The pause after a plan grows by this for each group, which bounds the share of a core it takes.
+const PAUSE_FOR_EACH_GROUP: Duration = Duration::from_micros(20);
+
+/// Steers the cluster towards what the directory asks for.
+///
+/// Times are readings of the driver's monotonic clock, from any origin. The driver calls
+/// [`poll`](Self::poll) by the [`deadline`](Self::deadline) and after each
+/// [`finish`](Self::finish), and runs the jobs that it returns.
+#[derive(Debug, Default)]
+pub struct Coordinator {
+    view: View,
+    jobs: Jobs,
+    /// When each node's last survey ended; `None` while one is running.
+    surveyed: BTreeMap<NodeId, Option<Duration>>,
+    orders: Orders,
+    moves: Moves,
+    scribe: Scribe,
+    splitter: Splitter,
+    journal: Journal,
+    /// What has changed since the last plan.
+    news: News,
+    last_plan: LastPlan,
+    deadline: Duration,
+}
+
+/// What the last plan was made from, and when the next may and must be made.
+#[derive(Debug, Default)]
+struct LastPlan {
+    revision: Revision,
+    hosts: Vec<Host>,
+    at: Duration,
+    pause: Duration,
+    review: Duration,
+}
+
+impl Coordinator {
+    /// A coordinator that knows nothing yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// When to poll again, if no job has ended by then.
+    pub fn deadline(&self) -> Duration {
+        self.deadline
+    }
+
+    /// What it has lately done, and what it is waiting for.
+    pub fn activity(&self, now: Duration) -> Activity {
+        let splits = usize::from(self.splitter.group().is_some());
+        let in_flight = self.orders.handovers() + self.moves.under_way.len() + splits;
+        self.journal.activity(now, in_flight)
+    }
+
+    /// Gives the jobs that are due. `clock` is the cluster's, if the nodes have agreed on it.
+    pub fn poll(
+        &mut self,
+        now: Duration,
+        clock: Option<Timestamp>,
+        directory: &Directory,
+    ) -> Vec<(JobId, Job)> {
+        for job in self.jobs.overdue(now) {
+            self.finish(now, job, Finished::Failed);
+        }
+
+        let hosts = self.view.hosts(now, directory);
+        if directory.revision() != self.last_plan.revision || hosts != self.last_plan.hosts {
+            self.news = News::Shape;
+        }
+        let complete = !hosts.is_empty() && self.view.is_complete(directory);
+        if complete && now >= self.next_plan() {
+            self.plan(now, clock, directory);
+        }
+
+        self.deadline = now + LEISURELY;
+        if complete {
+            self.deadline = self.deadline.min(self.next_plan());
+        }
+        self.survey(now, directory);
+        self.jobs.take_fresh()
+    }
+
+    /// Takes the end of a job.
+    pub fn finish(&mut self, now: Duration, job: JobId, finished: Finished) {
+        let Some(purpose) = self.jobs.end(job) else {
+            return;
+        };
+        let outcome = |finished| match finished {
+            Finished::Outcome(outcome) => Some(outcome),
+            _ => None,
+        };
+
+        match (purpose, finished) {
+            (Purpose::Survey(node), Finished::Report(report)) if report.node == node => {
+                let ended = if report.more { Duration::ZERO } else { now };
+                self.surveyed.insert(node, Some(ended));
+                self.news = self.news.max(self.view.hear(now, report));
+                return;
+            }
+            (Purpose::Survey(node), _) => {
+                self.surveyed.insert(node, Some(now));
+                return self.view.miss(now, node);
+            }
+            (Purpose::Order(group), Finished::Order(Err(refusal))) => {
+                self.orders.fail(now, group, Some(refusal))
+            }
+            // Even an order that got no answer may have been taken. The reports will tell.
+            (Purpose::Order(_), _) => return,
+            (Purpose::Edit, finished) => self.scribe.finish(now, outcome(finished).as_ref()),
+            (Purpose::Split, finished) => {
+                let Self { jobs, journal, .. } = self;
+                self.splitter.finish(now, outcome(finished), jobs, journal);
+            }
+        }
+        self.news = News::Shape;
+    }
+
+    fn is_moving(&self) -> bool {
+        !self.orders.is_empty() || !self.moves.under_way.is_empty()
+    }
+
+    fn next_plan(&self) -> Duration {
+        let last = &self.last_plan;
+        let wait = match self.news {
+            News::Shape => Duration::ZERO,
+            News::Figures => last.review.min(REVIEW),
+            News::None => last.review,
+        };
+        last.at + wait.max(last.pause)
+    }
+
+    fn survey(&mut self, now: Duration, directory: &Directory) {
+        let moving = self.is_moving();
+        for node in directory.node_ids() {
+            let is_up = self.view.witness(node).is_some_and(|witness| witness.up);
+            let interval = if moving && is_up { BRISK } else { LEISURELY };
+            match self.surveyed.get(&node) {
+                Some(None) => {}
+                Some(&Some(ended)) if !ended.is_zero() && now < ended + interval => {
+                    self.deadline = self.deadline.min(ended + interval);
+                }
+                _ => {
+                    self.surveyed.insert(node, None);
+                    let cursor = self.view.cursor(node);
+                    let job = Job::Survey { node, cursor };
+                    self.jobs.start(now, Purpose::Survey(node), job);
+                }
+            }
+        }
+    }
+
+    fn plan(&mut self, now: Duration, clock: Option<Timestamp>, directory: &Directory) {
+        let settings = directory.settings();
+        self.view.prune(directory);
+        let mut layout = self.view.layout(now, clock, directory);
+        // Just after a node has come or gone, elections are still changing the counts.
+        let balance = !settings.paused && layout.hosts.iter().all(|host| host.steady);
+
+        self.journal.begin_plan();
+        let Self { jobs, journal, .. } = self;
+        self.scribe.advance((now, clock), &layout, directory, jobs);
+        self.moves.settle(now, &layout, settings, journal);
+        self.orders.settle(now, &layout, journal);
+        self.moves.start(now, &layout, (settings, balance), journal);
+        for order in self.moves.orders(&layout, journal) {
+            self.orders.give(now, order, jobs, journal);
+        }
+
+        self.orders.mark_busy(&mut layout);
+        self.moves.mark_leaving(&mut layout);
+        self.splitter.advance(now, &layout, directory, jobs);
+        self.move_leaders(now, &layout, settings, balance);
+
+        let waiting = self.is_moving() || self.journal.queued > 0 || self.scribe.has_work;
+        let timed = layout.groups.iter().any(|group| group.cooldown.is_some());
+        let review = if waiting {
+            4 * BRISK
+        } else if timed || self.splitter.is_watching() {
+            2 * REVIEW
+        } else {
+            IDLE_REVIEW
+        };
+        self.news = News::None;
+        self.last_plan = LastPlan {
+            revision: directory.revision(),
+            at: now,
+            pause: BRISK / 5 + PAUSE_FOR_EACH_GROUP * layout.groups.len() as u32,
+            review,
+            hosts: layout.hosts,
+        };
+    }
+
+    fn move_leaders(&mut self, now: Duration, layout: &Layout, settings: &Settings, balance: bool) {
+        let policy = Policy {
+            measure: balance.then_some(settings.measure),
+            preferred_zone: if balance {
+                &settings.preferred_zone
+            } else {
+                ""
+            },
+        };
+        let plan = plan_leaders(layout, policy);
+        self.journal.block(&plan.blocked);
+
+        let Self { jobs, journal, .. } = self;
+        let mut room = settings
+            .max_handovers
+            .saturating_sub(self.orders.handovers());
+        for handover in plan.handovers {
+            let Some(group) = layout.group(handover.group).filter(|_| room > 0) else {
+                journal.queued += 1;
+                continue;
+            };
+            let order = Order::Handover {
+                group: handover.group,
+                to: handover.to,
+            };
+            let order = (group, order, handover.reason);
+            room -= usize::from(self.orders.give(now, order, jobs, journal));
+        }
+    }
+}

@@ -1,0 +1,146 @@
+//! Plans the way back for groups whose quorum is lost for good.
+
+use serde::{Deserialize, Serialize};
+use skerry_router::{GroupId, Key, NamespaceId, NodeId, Span};
+
+use crate::{Directory, Group, GroupReport, Layout, View};
+
+/// How far a recovery raises a generation: past any that the lost replicas can have reached.
+const LEAP: u64 = 1 << 16;
+
+/// All that it takes for every key to have a group with a quorum again.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recovery {
+    /// The nodes that are taken for lost: those that are down and voted in a lost group.
+    pub lost_nodes: Vec<NodeId>,
+    /// The groups that go on from one replica, the directory first.
+    pub revivals: Vec<Revival>,
+    /// The spans of which no replica is left.
+    pub refoundings: Vec<Refounding>,
+    /// The groups of which no replica is left.
+    pub lost_groups: Vec<GroupId>,
+}
+
+/// A group that goes on from its best surviving replica.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Revival {
+    /// The group.
+    pub group: GroupId,
+    /// The node that holds that replica.
+    pub node: NodeId,
+    /// The part of the replica's span that no newer group owns.
+    pub span: Span,
+    /// The last slot that the replica holds. Whatever was written later is lost.
+    pub last_slot: u64,
+}
+
+/// A span that starts again with no keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Refounding {
+    /// The span.
+    pub span: Span,
+    /// A generation above that of every route that it replaces.
+    pub generation: u64,
+}
+
+impl Recovery {
+    /// Whether nothing is lost.
+    pub fn is_empty(&self) -> bool {
+        self.revivals.is_empty() && self.refoundings.is_empty() && self.lost_groups.is_empty()
+    }
+}
+
+/// Plans a recovery, taking the nodes that are down for lost.
+pub fn plan_recovery(view: &View, layout: &Layout, directory: &Directory) -> Recovery {
+    let mut recovery = Recovery::default();
+    // The span that each group with a survivor can serve, by first key.
+    let mut served: Vec<(&Span, Option<(NodeId, &GroupReport)>)> = Vec::new();
+    for group in &layout.groups {
+        if layout.has_quorum(group) {
+            served.push((&group.route.span, None));
+            continue;
+        }
+        let down = |&node: &NodeId| layout.host(node).is_some_and(|host| !host.is_up());
+        recovery.lost_nodes.extend(group.voters().filter(down));
+        match best_survivor(view, layout, group) {
+            Some(survivor @ (_, report)) => served.push((&report.route.span, Some(survivor))),
+            None => recovery.lost_groups.push(group.id()),
+        }
+    }
+    recovery.lost_nodes.sort();
+    recovery.lost_nodes.dedup();
+    served.sort_by_key(|(span, _)| &span.start);
+
+    // A split leaves the parent its first key. So a group that starts inside a survivor's span
+    // was split off it, is newer, and owns the keys from there on.
+    let mut covered = Vec::new();
+    for (index, &(span, survivor)) in served.iter().enumerate() {
+        let next = served.get(index + 1).map(|(next, _)| &next.start);
+        let span = Span {
+            start: span.start.clone(),
+            end: next.map_or(&span.end, |next| next.min(&span.end)).clone(),
+        };
+        recovery
+            .revivals
+            .extend(survivor.map(|(node, report)| Revival {
+                group: report.route.group,
+                node,
+                span: span.clone(),
+                last_slot: report.last,
+            }));
+        covered.push(span);
+    }
+
+    let refound = |span: Span| {
+        let routes = layout.groups.iter().map(|group| &group.route);
+        let related = routes.filter(|route| route.span.namespace() == span.namespace());
+        let generation = related.map(|route| route.generation).max().unwrap_or(0) + LEAP;
+        Refounding { span, generation }
+    };
+    let gaps = uncovered(directory, covered.iter());
+    recovery.refoundings = gaps.into_iter().map(refound).collect();
+    recovery
+}
+
+/// The replica that has lost the least: the one that knows most to be chosen, and then the one
+/// that holds most beyond that.
+fn best_survivor<'a>(
+    view: &'a View,
+    layout: &Layout,
+    group: &Group,
+) -> Option<(NodeId, &'a GroupReport)> {
+    let replica = |host: &crate::Host| Some((host.id, view.replica(host.id, group.id())?));
+    let survivors = layout.hosts.iter().filter_map(replica);
+    survivors.max_by_key(|&(node, report)| {
+        let progress = (report.route.generation, report.chosen, report.last);
+        (progress, group.has_voter(node))
+    })
+}
+
+/// The parts of the finished namespaces that none of `spans` holds.
+pub fn uncovered<'a>(directory: &Directory, spans: impl Iterator<Item = &'a Span>) -> Vec<Span> {
+    let mut spans: Vec<&Span> = spans.collect();
+    spans.sort_by_key(|span| &span.start);
+    let first = |namespace: NamespaceId| spans.partition_point(|span| span.namespace() < namespace);
+
+    let mut gaps = Vec::new();
+    let mut note = |start: &Key, end: &Key| {
+        gaps.extend((start < end).then(|| Span {
+            start: start.clone(),
+            end: end.clone(),
+        }));
+    };
+    for namespace in directory.namespaces() {
+        if namespace.unfinished.is_some() {
+            continue;
+        }
+        let whole = Span::of_namespace(namespace.id);
+        let mut reached = &whole.start;
+        for span in &spans[first(namespace.id)..first(whole.end.namespace())] {
+            note(reached, &span.start);
+            reached = reached.max(&span.end);
+        }
+        note(reached, &whole.end);
+    }
+    gaps
+}

@@ -1,0 +1,101 @@
+//! Cuts a move into steps: add a learner, promote it, hand over if need be, demote the old voter
+//! and remove it. The group never has fewer voters than it began with until the new one votes.
+
+use skerry_router::NodeId;
+
+use super::{Move, Obstacle, Reason, obstacle_to_leading};
+use crate::{Group, Host, Layout, Order, RosterChange, Standing};
+
+/// What a move needs next.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// An order for the group's leader.
+    Order(Order),
+    /// Patience.
+    Wait(Obstacle),
+    /// Nothing: it is over.
+    Done,
+    /// It can no longer be made. The next plan clears up after it.
+    Abandon,
+}
+
+/// The next step of a move, judged by the group's roster alone.
+pub fn next_step(layout: &Layout, group: &Group, moving: &Move) -> Step {
+    let change = |change| match group.leader {
+        None => Step::Wait(Obstacle::Leaderless),
+        Some(_) => Step::Order(Order::Change {
+            group: group.id(),
+            version: group.route.roster.version,
+            change,
+        }),
+    };
+
+    if let Some(to) = moving.to.filter(|&node| !group.has_voter(node)) {
+        let host = layout.host(to);
+        let is_lost =
+            |host: &Host| host.standing != Standing::Member || (!host.is_up() && host.steady);
+        return match moving.reason {
+            Reason::Joined if group.has_replica(to) => Step::Done,
+            Reason::Joined if host.is_some() => change(RosterChange::Add(to)),
+            _ if host.is_none_or(is_lost) => Step::Abandon,
+            _ if !group.has_replica(to) => change(RosterChange::Add(to)),
+            _ if group.caught_up.contains(&to) => change(RosterChange::Promote(to)),
+            _ => Step::Wait(Obstacle::Behind(to)),
+        };
+    }
+
+    let Some(from) = moving.from.filter(|&node| group.has_replica(node)) else {
+        return Step::Done;
+    };
+    if !group.has_voter(from) {
+        let stays = group.is_directory() && layout.host(from).is_some();
+        return if stays {
+            Step::Done
+        } else {
+            change(RosterChange::Remove(from))
+        };
+    }
+
+    // Giving up a working voter while another is away could cost the quorum. The next plan gives
+    // up the one that is away instead.
+    let is_away = |node| {
+        layout
+            .host(node)
+            .is_none_or(|host| !host.is_up() && host.steady)
+    };
+    let optional = matches!(moving.reason, Reason::Count | Reason::Zones);
+    if layout.is_up(from) && group.voters().any(is_away) && optional {
+        return Step::Abandon;
+    }
+    if group.leader != Some(from) {
+        return change(RosterChange::Demote(from));
+    }
+    match successor(layout, group, moving) {
+        Some(to) => Step::Order(Order::Handover {
+            group: group.id(),
+            to,
+        }),
+        None => Step::Wait(Obstacle::NoSuccessor),
+    }
+}
+
+/// Who leads once the leader's own replica has gone: the newcomer, if it can. A drained node will
+/// do at a pinch, or a group of one could never move to it.
+fn successor(layout: &Layout, group: &Group, moving: &Move) -> Option<NodeId> {
+    let others = group.voters().filter(|&node| Some(node) != moving.from);
+    let ranked = others.filter_map(|node| {
+        let drained = match obstacle_to_leading(layout, group, node) {
+            None => false,
+            Some(Obstacle::Drained(_)) if group.caught_up.contains(&node) => true,
+            Some(_) => return None,
+        };
+        let fit = layout.host(node)?.fitness == crate::Fitness::Fit;
+        fit.then_some((
+            drained,
+            group.pin != Some(node),
+            moving.to != Some(node),
+            node,
+        ))
+    });
+    ranked.min().map(|(.., node)| node)
+}

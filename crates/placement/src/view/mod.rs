@@ -1,0 +1,273 @@
+//! What the nodes have said of themselves and their replicas. Together with a copy of the
+//! directory it gives a [`Layout`], even while the directory has no quorum.
+//!
+//! Times are readings of the caller's monotonic clock, from any origin.
+
+mod meter;
+mod witness;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use skerry_command::Timestamp;
+use skerry_router::{GroupId, NodeId, Route};
+
+use crate::{Cursor, Directory, Group, GroupReport, Host, Layout, Liveness, Node, NodeReport};
+use meter::Meter;
+use witness::STEADYING;
+pub use witness::Witness;
+
+/// The nodes' reports, kept up to date by surveys.
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    witnesses: BTreeMap<NodeId, Witness>,
+    meters: BTreeMap<GroupId, Meter>,
+    opened: Option<Duration>,
+}
+
+/// How much a report changed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum News {
+    /// Nothing.
+    #[default]
+    None,
+    /// Only loads and sizes.
+    Figures,
+    /// Routes, leaders, or who is caught up.
+    Shape,
+}
+
+/// The best of what is known of one group.
+struct Evidence<'a> {
+    route: &'a Route,
+    leader: Option<(NodeId, &'a GroupReport)>,
+    furthest: Option<&'a GroupReport>,
+}
+
+impl View {
+    /// What to survey a node with.
+    pub fn cursor(&self, node: NodeId) -> Cursor {
+        let witness = self.witness(node);
+        witness.map_or_else(Cursor::default, |witness| witness.cursor)
+    }
+
+    /// What a node has said, if it has been surveyed.
+    pub fn witness(&self, node: NodeId) -> Option<&Witness> {
+        self.witnesses.get(&node)
+    }
+
+    /// What a node that is up says of its replica of a group.
+    pub fn replica(&self, node: NodeId, group: GroupId) -> Option<&GroupReport> {
+        let witness = self.witness(node).filter(|witness| witness.up)?;
+        witness.replicas.get(&group)
+    }
+
+    /// Whether some node that is up can talk with `node`.
+    pub fn is_reached(&self, node: NodeId) -> bool {
+        let mut witnesses = self.witnesses.values();
+        witnesses.any(|witness| witness.up && witness.reaches.contains(&node))
+    }
+
+    /// Whether every node has either told all or failed to answer.
+    pub fn is_complete(&self, directory: &Directory) -> bool {
+        let has_told = |node| self.witness(node).is_some_and(|witness| !witness.behind);
+        directory.node_ids().all(has_told)
+    }
+
+    /// Takes one page of a node's news.
+    pub fn hear(&mut self, now: Duration, report: NodeReport) -> News {
+        self.opened.get_or_insert(now);
+        let witness = self.witnesses.entry(report.node);
+        let witness = witness.or_insert_with(|| Witness::new(now));
+        let span = now.saturating_sub(witness.heard);
+        let mut news = News::None;
+        if report.fresh || !witness.up || !report.gone.is_empty() {
+            news = News::Shape;
+        }
+
+        witness.hear(now, &report);
+        if report.fresh {
+            witness.replicas.clear();
+        }
+        if !report.more {
+            witness.heard = now;
+        }
+        for group in &report.gone {
+            witness.replicas.remove(group);
+        }
+
+        for replica in report.groups {
+            let group = replica.route.group;
+            news = news.max(match witness.replicas.get(&group) {
+                Some(old) => {
+                    let meter = self.meters.entry(group).or_default();
+                    compare(old, &replica, meter, now, span)
+                }
+                None => News::Shape,
+            });
+            witness.replicas.insert(group, replica);
+        }
+        news
+    }
+
+    /// Notes that a node did not answer.
+    pub fn miss(&mut self, now: Duration, node: NodeId) {
+        let reached = self.is_reached(node);
+        let witness = self.witnesses.entry(node);
+        let witness = witness.or_insert_with(|| Witness::new(now));
+        if witness.up {
+            witness.since = now;
+        }
+        // The fault may lie with the one link between the asker and the node.
+        if reached {
+            witness.alive = now;
+        }
+        witness.up = false;
+        witness.behind = false;
+    }
+
+    /// Forgets removed nodes, and the meters of groups that are gone.
+    pub fn prune(&mut self, directory: &Directory) {
+        let Self {
+            witnesses, meters, ..
+        } = self;
+        witnesses.retain(|&node, _| !directory.is_removed(node));
+        meters.retain(|&group, _| directory.route(group).is_some());
+    }
+
+    /// The nodes that have not been removed.
+    pub fn hosts(&self, now: Duration, directory: &Directory) -> Vec<Host> {
+        let present = directory.nodes().filter(|node| !node.is_removed());
+        let host = |node| self.host(now, directory, node);
+        present.map(host).collect()
+    }
+
+    fn host(&self, now: Duration, directory: &Directory, node: &Node) -> Host {
+        let unheard = Witness::new(now);
+        let witness = self.witness(node.id).unwrap_or(&unheard);
+        let liveness = match now.saturating_sub(witness.alive) {
+            _ if witness.up => Liveness::Up,
+            away if away < directory.settings().dead_after => Liveness::Down,
+            _ => Liveness::Dead,
+        };
+        let is_cut_off = |other: &NodeId| *other != node.id && !witness.reaches.contains(other);
+
+        Host {
+            id: node.id,
+            zone: node.zone.clone(),
+            weight: if node.may_lead() { node.weight } else { 0.0 },
+            standing: node.standing,
+            liveness,
+            fitness: witness.fitness,
+            steady: now >= witness.since + STEADYING,
+            trusted: now >= witness.trusted_from,
+            cut_off_from: directory.node_ids().filter(is_cut_off).collect(),
+        }
+    }
+
+    /// The cluster as it now stands. Without the cluster's `clock`, every cooldown holds.
+    pub fn layout(&self, now: Duration, clock: Option<Timestamp>, directory: &Directory) -> Layout {
+        let watched = now.saturating_sub(self.opened.unwrap_or(now));
+        let describe = |(id, evidence): (GroupId, Evidence)| {
+            let report = evidence.leader.map(|(_, report)| report);
+            let leading = report.and_then(|report| report.leading.as_ref());
+            let sized = report.or(evidence.furthest);
+            let meter = self.meters.get(&id).copied().unwrap_or_default();
+            let cooldown = directory.cooldown(id);
+            let cooldown = cooldown.filter(|&(_, until)| clock.is_none_or(|clock| clock < until));
+
+            Group {
+                route: evidence.route.clone(),
+                wanted_voters: directory.wanted_voters(evidence.route.span.namespace()),
+                leader: evidence.leader.map(|(node, _)| node),
+                caught_up: leading.map_or_else(Vec::new, |leading| leading.caught_up.clone()),
+                busy: leading.is_some_and(|leading| leading.busy),
+                keys: sized.map_or(0, |report| report.keys),
+                bytes: sized.map_or(0, |report| report.bytes),
+                load: meter.read(now, watched),
+                pin: directory.pin(id),
+                cooldown: cooldown.map(|(node, _)| node),
+                wanted_move: directory.wanted_move(id),
+            }
+        };
+
+        Layout {
+            hosts: self.hosts(now, directory),
+            groups: self.evidence(directory).into_iter().map(describe).collect(),
+        }
+    }
+
+    fn evidence<'a>(&'a self, directory: &'a Directory) -> BTreeMap<GroupId, Evidence<'a>> {
+        let copied = directory.routes();
+        let copied = copied.map(|route| (route.group, Evidence::of(route)));
+        let mut groups: BTreeMap<GroupId, Evidence> = copied.collect();
+
+        for (&node, witness) in &self.witnesses {
+            if directory.is_removed(node) {
+                continue;
+            }
+            for (&group, report) in &witness.replicas {
+                let evidence = groups.entry(group);
+                let evidence = evidence.or_insert_with(|| Evidence::of(&report.route));
+                evidence.weigh(node, witness.up, report);
+            }
+        }
+
+        groups.retain(|_, evidence| {
+            // A deposed leader may not yet know that it has left the group.
+            let roster = &evidence.route.roster;
+            evidence.leader = evidence
+                .leader
+                .filter(|&(node, _)| roster.has_voter_on(node));
+            !directory.is_dropped(evidence.route.span.namespace())
+        });
+        groups
+    }
+}
+
+impl<'a> Evidence<'a> {
+    fn of(route: &'a Route) -> Self {
+        Self {
+            route,
+            leader: None,
+            furthest: None,
+        }
+    }
+
+    fn weigh(&mut self, node: NodeId, up: bool, report: &'a GroupReport) {
+        if report.route.generation > self.route.generation {
+            self.route = &report.route;
+        }
+        if self.furthest.is_none_or(|best| best.chosen < report.chosen) {
+            self.furthest = Some(report);
+        }
+        let is_latest = self
+            .leader
+            .is_none_or(|(_, best)| best.round < report.round);
+        if up && report.leading.is_some() && is_latest {
+            self.leader = Some((node, report));
+        }
+    }
+}
+
+/// Meters what has happened between two reports of one replica, which are `span` apart.
+fn compare(
+    old: &GroupReport,
+    new: &GroupReport,
+    meter: &mut Meter,
+    now: Duration,
+    span: Duration,
+) -> News {
+    if new.leading.is_some() && new.route.span != old.route.span {
+        meter.halve();
+    }
+    let requests = new.requests.saturating_sub(old.requests);
+    let bytes = new.request_bytes.saturating_sub(old.request_bytes);
+    meter.add(now, span, requests, bytes);
+
+    if new.route.generation == old.route.generation && new.leading == old.leading {
+        News::Figures
+    } else {
+        News::Shape
+    }
+}

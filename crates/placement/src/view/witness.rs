@@ -1,0 +1,89 @@
+//! What one node has said, and how it has been doing.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use skerry_router::{GroupId, NodeId};
+
+use crate::{Cursor, Fitness, GroupReport, NodeReport};
+
+/// How long a node must stay up, or down, before plans count on it.
+pub(super) const STEADYING: Duration = Duration::from_millis(750);
+
+/// How long a node that was unfit goes without leaderships. It doubles with each relapse, since a
+/// slow disk looks well again as soon as it has shed its load.
+const PROBATION: Duration = Duration::from_secs(4);
+const MOST_DOUBLINGS: u32 = 6;
+
+/// A node that has been fit for this long starts with a clean record.
+const FORGIVENESS: Duration = Duration::from_secs(600);
+
+/// What one node has said of itself.
+#[derive(Clone, Debug, Default)]
+pub struct Witness {
+    /// Whether its last survey was answered.
+    pub up: bool,
+    /// Whether it should lead.
+    pub fitness: Fitness,
+    /// The other nodes that it can talk with.
+    pub reaches: Vec<NodeId>,
+    /// The smoothed time that a write to its log takes.
+    pub sync_time: Duration,
+    /// How many elections it has won since it started.
+    pub elections: u64,
+    /// Its replicas, as last heard.
+    pub replicas: BTreeMap<GroupId, GroupReport>,
+    pub(super) cursor: Cursor,
+    /// More pages are waiting, so `replicas` is not the whole story.
+    pub(super) behind: bool,
+    /// When it last came up or went down.
+    pub(super) since: Duration,
+    /// When it last gave a whole report.
+    pub(super) heard: Duration,
+    /// When anybody was last in touch with it. It is never earlier than the first survey: a view
+    /// that has only just opened knows nothing of how long a node has been away.
+    pub(super) alive: Duration,
+    pub(super) trusted_from: Duration,
+    relapses: u32,
+}
+
+impl Witness {
+    pub(super) fn new(now: Duration) -> Self {
+        Self {
+            since: now,
+            heard: now,
+            alive: now,
+            ..Self::default()
+        }
+    }
+
+    /// Takes all of a report but its replicas.
+    pub(super) fn hear(&mut self, now: Duration, report: &NodeReport) {
+        if !self.up || self.cursor.boot != report.cursor.boot {
+            self.since = now;
+        }
+        if !matches!(report.fitness, Fitness::Fit | Fitness::Stopping) {
+            self.distrust(now);
+        }
+
+        self.up = true;
+        self.alive = now;
+        self.cursor = report.cursor;
+        self.behind = report.more;
+        self.fitness = report.fitness;
+        self.reaches.clone_from(&report.reaches);
+        self.sync_time = report.sync_time;
+        self.elections = report.elections;
+    }
+
+    fn distrust(&mut self, now: Duration) {
+        if now > self.trusted_from + FORGIVENESS {
+            self.relapses = 0;
+        }
+        if self.fitness == Fitness::Fit {
+            self.relapses += 1;
+        }
+        let doublings = self.relapses.saturating_sub(1).min(MOST_DOUBLINGS);
+        self.trusted_from = now + PROBATION * (1 << doublings);
+    }
+}
