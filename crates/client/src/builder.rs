@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use skerry_router::NamespaceId;
 
+use crate::core::Limits;
 use crate::dial::Dialer;
 use crate::transport::{LocalNode, Transport};
 use crate::{Client, Error, Result, driver};
@@ -19,6 +20,7 @@ pub struct Builder {
     endpoints: Vec<String>,
     namespace: Option<String>,
     timeout: Duration,
+    limits: Limits,
     dialer: Dialer,
     local: Option<Arc<dyn LocalNode>>,
 }
@@ -29,6 +31,7 @@ impl Builder {
             endpoints,
             namespace: None,
             timeout: DEFAULT_TIMEOUT,
+            limits: Limits::default(),
             dialer: Dialer::default(),
             local: None,
         }
@@ -71,7 +74,7 @@ impl Builder {
     pub fn connect_lazily(self) -> Client {
         let transport = Arc::new(Transport::new(self.dialer, self.endpoints, self.local));
         Client {
-            commands: driver::spawn(Arc::clone(&transport)),
+            commands: driver::spawn(Arc::clone(&transport), self.limits),
             transport,
             namespace: NamespaceId::DEFAULT,
             timeout: self.timeout,
@@ -82,6 +85,13 @@ impl Builder {
     #[doc(hidden)]
     pub fn embedded_in(mut self, node: Arc<dyn LocalNode>) -> Self {
         self.local = Some(node);
+        self
+    }
+
+    /// Refuses requests, as not done, while those under way hold this many bytes.
+    #[doc(hidden)]
+    pub fn memory(mut self, bytes: usize) -> Self {
+        self.limits.bytes_pending = bytes;
         self
     }
 

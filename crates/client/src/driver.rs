@@ -66,7 +66,7 @@ struct Driver {
 }
 
 /// Starts a driver, which runs until its handles are gone and their requests have ended.
-pub(crate) fn spawn(transport: Arc<Transport>) -> mpsc::UnboundedSender<Command> {
+pub(crate) fn spawn(transport: Arc<Transport>, limits: Limits) -> mpsc::UnboundedSender<Command> {
     let id = random_id();
     let seed = fastrand::u64(..);
     let home = transport.local.as_ref().map(|local| local.id());
@@ -74,7 +74,7 @@ pub(crate) fn spawn(transport: Arc<Transport>) -> mpsc::UnboundedSender<Command>
     let (handle, commands) = mpsc::unbounded_channel();
     let (sender, events) = mpsc::unbounded_channel();
     let driver = Driver {
-        core: Core::new(ClientId(id), seed, home, Limits::default()),
+        core: Core::new(ClientId(id), seed, home, limits),
         transport,
         started: Instant::now(),
         links: BTreeMap::new(),

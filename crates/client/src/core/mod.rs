@@ -27,9 +27,11 @@ use crate::{Error, Result};
 /// The least time between two requests for a topology.
 const REFRESH_INTERVAL: Duration = Duration::from_millis(200);
 
-/// How much may be on its way to one node.
+/// How much a client may hold, and have on its way to each node.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// A request is refused while those that have not ended hold this many bytes.
+    pub bytes_pending: usize,
     /// The most unanswered calls.
     pub calls_in_flight: usize,
     /// No call is sent once this many bytes are unanswered.
@@ -41,6 +43,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
+            bytes_pending: usize::MAX,
             calls_in_flight: 4096,
             bytes_in_flight: 8 << 20,
             batch_bytes: wire::BATCH_BYTES,
@@ -93,6 +96,7 @@ pub struct Core<T> {
     /// By sequence. Each is in exactly one place: a link's queue, an attempt, a timer, or parked
     /// with its group. Those places skip the sequences that have ended meanwhile.
     pending: BTreeMap<u64, Box<Pending<T>>>,
+    bytes_pending: usize,
     next_sequence: u64,
     timers: BTreeSet<(Duration, Sleeper)>,
     /// No request is past its deadline, or overdue for a resend, before this.
@@ -114,6 +118,7 @@ impl<T> Core<T> {
             routing: Routing::new(home),
             links: BTreeMap::new(),
             pending: BTreeMap::new(),
+            bytes_pending: 0,
             next_sequence: 1,
             timers: BTreeSet::new(),
             sweep_at: Duration::MAX,
@@ -131,10 +136,17 @@ impl<T> Core<T> {
             return;
         }
 
+        if self.bytes_pending >= self.limits.bytes_pending {
+            let error = Error::Unavailable("too many requests are waiting".to_owned());
+            self.finished.push((token, Err(error)));
+            return;
+        }
+
         let sequence = self.next_sequence;
         self.next_sequence += 1;
         let request = Pending::new(now, submission, token);
         self.sweep_at = self.sweep_at.min(request.deadline);
+        self.bytes_pending += request.footprint();
         self.pending.insert(sequence, Box::new(request));
         self.dispatch(now, sequence);
     }
@@ -304,6 +316,7 @@ impl<T> Core<T> {
     /// Ends a request, and frees its place on a link.
     fn remove(&mut self, sequence: u64) -> Option<Box<Pending<T>>> {
         let request = self.pending.remove(&sequence)?;
+        self.bytes_pending -= request.footprint();
         if let Some(attempt) = request.attempt
             && let Some(link) = self.links.get_mut(&attempt.node)
         {

@@ -142,6 +142,11 @@ impl<T> Pending<T> {
         }
     }
 
+    /// About how much memory it holds.
+    pub fn footprint(&self) -> usize {
+        self.size + size_of::<Self>()
+    }
+
     pub fn needs_clock(&self) -> bool {
         self.writes && self.submission.id.is_none()
     }
