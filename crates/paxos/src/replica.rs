@@ -295,9 +295,9 @@ impl Replica {
     }
 
     /// Breaks the rules, for a group whose quorum is lost for good: takes all that this replica
-    /// holds as chosen, and then `membership`. Values that only the lost replicas held are gone,
-    /// and no replica outside `membership` may ever be heard again.
-    pub fn seize(&mut self, now: Time, membership: Membership, out: &mut Effects) {
+    /// holds as chosen, then the command `first`, then `membership`. Values that only the lost
+    /// replicas held are gone, and no replica outside `membership` may ever be heard again.
+    pub fn seize(&mut self, now: Time, first: Bytes, membership: Membership, out: &mut Effects) {
         self.stop_leading(now);
         while self.chosen() < self.last() {
             let value = match self
@@ -311,6 +311,7 @@ impl Replica {
             };
             self.base.learn(value, out);
         }
+        self.base.learn(Value::Command(first), out);
         self.base
             .learn(Value::Membership(Box::new(membership)), out);
 
