@@ -4,7 +4,7 @@ use clap::{Parser, Subcommand};
 
 use crate::error::{Context, Result};
 use crate::globals::Globals;
-use crate::manual;
+use crate::{backup, data, import, manual};
 
 const EXIT_STATUSES: &str = "\
 Exit status: 0 done; 1 a plain no (key absent, condition failed, check failed);
@@ -25,6 +25,32 @@ enum Command {
     // Running.
 
     // Data.
+    /// Write a key
+    Put(data::Put),
+    /// Print a key's value
+    Get(data::Get),
+    /// Delete a key, or every key with a prefix
+    Delete(data::Delete),
+    /// Add to the end of a value
+    Append(data::Append),
+    /// Add to a number, and print the sum
+    Incr(data::Increment),
+    /// Print how long a key has left to live
+    Ttl(data::Ttl),
+    /// Set how long a key has left to live
+    Expire(data::Expire),
+    /// Have a key never expire
+    Persist(data::Persist),
+    /// List or count keys
+    Scan(data::Scan),
+    /// Run a transaction on keys that share a {tag}
+    Txn(data::Transaction),
+    /// Load JSON Lines, CSV, TSV or a dump of etcd, after checking all of it
+    Import(import::Import),
+    /// Print a namespace as JSON Lines
+    Export(data::Export),
+    /// Write every namespace, as of one instant, to a file
+    Backup(backup::Backup),
 
     // Operating.
 
@@ -33,6 +59,8 @@ enum Command {
     // The manual.
     /// Print a completion script for a shell
     Completions(manual::Completions),
+    /// Write the man pages to a directory
+    ManPages(manual::ManPages),
 }
 
 impl CommandLine {
@@ -43,6 +71,19 @@ impl CommandLine {
             // Running.
 
             // Data.
+            Command::Put(command) => block_on(command.run(globals)),
+            Command::Get(command) => block_on(command.run(globals)),
+            Command::Delete(command) => block_on(command.run(globals)),
+            Command::Append(command) => block_on(command.run(globals)),
+            Command::Incr(command) => block_on(command.run(globals)),
+            Command::Ttl(command) => block_on(command.run(globals)),
+            Command::Expire(command) => block_on(command.run(globals)),
+            Command::Persist(command) => block_on(command.run(globals)),
+            Command::Scan(command) => block_on(command.run(globals)),
+            Command::Txn(command) => block_on(command.run(globals)),
+            Command::Import(command) => block_on(command.run(globals)),
+            Command::Export(command) => block_on(command.run(globals)),
+            Command::Backup(command) => block_on(command.run(globals)),
 
             // Operating.
 
@@ -50,6 +91,7 @@ impl CommandLine {
 
             // The manual.
             Command::Completions(command) => command.run(),
+            Command::ManPages(command) => command.run(),
         }
     }
 }

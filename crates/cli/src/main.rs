@@ -3,10 +3,15 @@
 //! Each command lives in a module of its own. What they share is in [`globals`] (the flags),
 //! [`error`] (the exit statuses) and [`output`] (tables, JSON and users' text).
 
+mod backup;
 mod command;
 mod confirm;
+mod connect;
+mod data;
 mod error;
 mod globals;
+mod import;
+mod load;
 mod manual;
 mod output;
 mod progress;

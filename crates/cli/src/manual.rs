@@ -1,10 +1,13 @@
 //! What is generated from the command line's own definition.
 
+use std::fs;
+use std::path::PathBuf;
+
 use clap::{Args, CommandFactory};
 use clap_complete::Shell;
 
 use crate::command::CommandLine;
-use crate::error::Result;
+use crate::error::{Context, Result};
 use crate::output;
 
 /// The arguments of `skerry completions`.
@@ -22,5 +25,22 @@ impl Completions {
         let mut command = CommandLine::command();
         clap_complete::generate(self.shell, &mut command, "skerry", &mut script);
         output::bytes(&script)
+    }
+}
+
+/// The arguments of `skerry man-pages`.
+#[derive(Debug, Args)]
+pub struct ManPages {
+    /// Where to write them, such as /usr/local/share/man/man1
+    directory: PathBuf,
+}
+
+impl ManPages {
+    /// Writes a page for each command.
+    pub fn run(self) -> Result {
+        let directory = &self.directory;
+        fs::create_dir_all(directory)
+            .and_then(|()| clap_mangen::generate_to(CommandLine::command(), directory))
+            .or_usage(format_args!("cannot write to {}", directory.display()))
     }
 }

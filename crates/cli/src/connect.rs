@@ -1,0 +1,41 @@
+//! From the global flags to a client, and from the client's errors to exit statuses.
+
+use skerry_client::{Builder, Client};
+
+use crate::error::{Error, Result};
+use crate::globals::Globals;
+
+impl Globals {
+    /// Connects to the namespace that the flags name.
+    pub async fn connect(&self) -> Result<Client> {
+        Ok(self.builder()?.namespace(&self.namespace).connect().await?)
+    }
+
+    /// Connects for work on the whole cluster, whatever namespace the flags name.
+    pub async fn connect_to_cluster(&self) -> Result<Client> {
+        Ok(self.builder()?.connect().await?)
+    }
+
+    /// The settings of a client.
+    pub fn builder(&self) -> Result<Builder> {
+        Ok(Client::builder(&self.endpoints).timeout(self.timeout))
+    }
+}
+
+impl From<skerry_client::Error> for Error {
+    fn from(error: skerry_client::Error) -> Self {
+        use skerry_client::Error::{
+            ConditionFailed, Invalid, NoNamespace, OutcomeUnknown, Unsuitable,
+        };
+
+        match error {
+            ConditionFailed { version: None } => Self::no(format_args!("{error}: there is no key")),
+            ConditionFailed {
+                version: Some(version),
+            } => Self::no(format_args!("{error}: the key is at version {version}")),
+            Invalid(_) | NoNamespace(_) | Unsuitable(_) => Self::usage(error),
+            OutcomeUnknown(_) => Self::unknown(error),
+            _ => Self::not_done(error),
+        }
+    }
+}

@@ -1,0 +1,235 @@
+//! Works out, from a table's first lines, its delimiter, its header, and the columns to import.
+
+use super::cells::{Cell, Dialect, Splitter, filled};
+use super::lines::Line;
+use super::{Format, Options, is_named};
+use crate::error::{Error, Result};
+use crate::output::quoted;
+use crate::units;
+
+/// The most lines with text in them that may stand above a header.
+const MAX_TITLE_LINES: usize = 20;
+
+/// How to read a table's rows.
+#[derive(Debug)]
+pub struct Layout {
+    /// Its punctuation.
+    pub dialect: Dialect,
+    /// How many of the first lines come before the data.
+    pub skip: usize,
+    /// The index of the keys' column.
+    pub key: usize,
+    /// The index of the values' column.
+    pub value: usize,
+    /// How many cells a row may fill.
+    pub width: usize,
+}
+
+/// One way to read the lines `start..end` as a row.
+struct Candidate {
+    dialect: Dialect,
+    start: usize,
+    end: usize,
+    cells: Vec<Cell>,
+}
+
+/// Gives `None` if there is nothing in `head` to read.
+pub fn find(
+    head: &[Line],
+    format: Format,
+    options: &Options,
+    notes: &mut Vec<String>,
+) -> Result<Option<Layout>> {
+    let declared = head.first().and_then(declared_delimiter);
+    let delimiters = match (options.delimiter.or(declared), format) {
+        (Some(delimiter), _) => vec![delimiter],
+        (None, Format::Tsv) if options.no_header => vec!['\t'],
+        (None, _) => vec![',', ';', '\t', '|'],
+    };
+    let is_empty = |line: &Line| {
+        let is_filler = |it: char| it.is_whitespace() || it == '"' || delimiters.contains(&it);
+        line.text.chars().all(is_filler)
+    };
+    let starts: Vec<usize> = (usize::from(declared.is_some())..head.len())
+        .filter(|&start| !is_empty(&head[start]))
+        .take(MAX_TITLE_LINES + 1)
+        .collect();
+    let Some(&first) = starts.first() else {
+        return Ok(None);
+    };
+
+    let readings = |start| {
+        let read = move |&delimiter| Candidate::read(head, start, delimiter, options);
+        delimiters.iter().map(read)
+    };
+    if options.no_header {
+        return without_header(readings(first).collect(), options).map(Some);
+    }
+
+    let candidates = starts.iter().flat_map(|&start| readings(start)).flatten();
+    let header = choose(candidates, options).ok_or_else(|| {
+        let cause = "the quotes in the header do not pair up; repair them, or pass --no-quoting";
+        head[first].position(0).error(cause)
+    })?;
+    let layout = header.layout(options, notes)?;
+
+    let titles = starts.iter().filter(|&&start| start < header.start).count();
+    if titles > 0 {
+        let (titles, line) = (
+            units::count(titles as u64, "line"),
+            head[header.start].number,
+        );
+        notes.push(format!("skipped {titles} above the header on line {line}"));
+    }
+    Ok(Some(layout))
+}
+
+/// Excel's `sep=;`, which it may have quoted or padded on saving the file again.
+fn declared_delimiter(line: &Line) -> Option<char> {
+    let (name, rest) = line.text.trim_start_matches('"').split_once('=')?;
+    let mut letters = rest.chars();
+    let delimiter = letters.next().filter(|&letter| letter != '"')?;
+    let is_padding = |letter| letter == delimiter || letter == '"' || letter == ' ';
+    (is_named(name, "sep") && letters.all(is_padding)).then_some(delimiter)
+}
+
+/// The first row that names both columns. Failing that, the first that looks like a header.
+fn choose(candidates: impl Iterator<Item = Candidate>, options: &Options) -> Option<Candidate> {
+    let mut likeliest: Option<Candidate> = None;
+    for candidate in candidates {
+        let has = |column| !candidate.columns(column).is_empty();
+        let (key, value) = wanted(options);
+        let is_by_name = |column: &str| column.parse::<usize>().is_err();
+        if has(key) && has(value) && (is_by_name(key) || is_by_name(value)) {
+            return Some(candidate);
+        }
+
+        let is_better = likeliest.as_ref().is_none_or(|best| {
+            let is_settled = best.start != candidate.start && filled(&best.cells) > 1;
+            !is_settled && filled(&candidate.cells) > filled(&best.cells)
+        });
+        if is_better {
+            likeliest = Some(candidate);
+        }
+    }
+    likeliest
+}
+
+fn wanted(options: &Options) -> (&str, &str) {
+    (
+        options.key_column.as_deref().unwrap_or("key"),
+        options.value_column.as_deref().unwrap_or("value"),
+    )
+}
+
+fn without_header(readings: Vec<Result<Candidate>>, options: &Options) -> Result<Layout> {
+    let index = |column: &Option<String>, default: usize| {
+        let number = column.as_ref().map_or(Ok(default), |it| it.trim().parse());
+        number.ok().and_then(|it| it.checked_sub(1)).ok_or_else(|| {
+            Error::usage("with --no-header, give --key-column and --value-column as numbers from 1")
+        })
+    };
+
+    let splits = |reading: &&Candidate| reading.cells.len() > 1;
+    let mut splitting = readings.iter().flatten().filter(splits);
+    let row = match (splitting.next(), splitting.next()) {
+        (Some(row), None) => row,
+        (None, _) => readings[0].as_ref().map_err(Error::clone)?,
+        (Some(one), Some(other)) => {
+            return Err(one.cells[0].position.error(format_args!(
+                "cells may be separated by {:?} or by {:?}; say which with --delimiter",
+                one.dialect.delimiter, other.dialect.delimiter
+            )));
+        }
+    };
+    Ok(Layout {
+        dialect: row.dialect,
+        skip: row.start,
+        key: index(&options.key_column, 1)?,
+        value: index(&options.value_column, 2)?,
+        width: row.cells.len(),
+    })
+}
+
+impl Candidate {
+    fn read(head: &[Line], start: usize, delimiter: char, options: &Options) -> Result<Self> {
+        let mut dialect = Dialect {
+            delimiter,
+            quoting: !options.no_quoting,
+            ending: "\n",
+        };
+        let mut splitter = Splitter::new(dialect);
+        for (index, line) in head.iter().enumerate().skip(start) {
+            if let Some(cells) = splitter.push(line)? {
+                dialect.ending = line.ending;
+                return Ok(Self {
+                    dialect,
+                    start,
+                    end: index + 1,
+                    cells,
+                });
+            }
+        }
+        let cause = "a quote on this line is not closed; close it, or pass --no-quoting";
+        Err(head[start].position(0).error(cause))
+    }
+
+    /// The columns with this name, or else the one with this number.
+    fn columns(&self, column: &str) -> Vec<usize> {
+        // A space before a quote keeps it from being read as one.
+        let name = |index: usize| self.cells[index].text.trim().trim_matches('"');
+        let all = 0..self.cells.len();
+        let named: Vec<_> = all
+            .clone()
+            .filter(|&it| is_named(name(it), column))
+            .collect();
+        match column.trim().parse::<usize>() {
+            Ok(number) if named.is_empty() => all.filter(|index| index + 1 == number).collect(),
+            _ => named,
+        }
+    }
+
+    fn layout(&self, options: &Options, notes: &mut Vec<String>) -> Result<Layout> {
+        let (key, value) = wanted(options);
+        let key = self.column(key, "--key-column")?;
+
+        let mut others = (0..self.cells.len()).filter(|&index| index != key);
+        let is_unnamed = options.value_column.is_none() && self.columns(value).is_empty();
+        let value = match (others.next(), others.next()) {
+            (Some(only), None) if is_unnamed => {
+                let name = quoted(self.cells[only].text.trim().as_bytes());
+                notes.push(format!("took values from {name}, the only other column"));
+                only
+            }
+            _ => self.column(value, "--value-column")?,
+        };
+
+        Ok(Layout {
+            dialect: self.dialect,
+            skip: self.end,
+            key,
+            value,
+            width: self.cells.len(),
+        })
+    }
+
+    fn column(&self, column: &str, flag: &str) -> Result<usize> {
+        match self.columns(column)[..] {
+            [index] => Ok(index),
+            [first, second, ..] => Err(self.cells[second].position.error(format_args!(
+                "columns {} and {} are both called \"{column}\"; choose by number with {flag}",
+                first + 1,
+                second + 1
+            ))),
+            [] => {
+                let name = |cell: &Cell| quoted(cell.text.trim().as_bytes());
+                let names: Vec<_> = self.cells.iter().take(12).map(name).collect();
+                Err(self.cells[0].position.error(format_args!(
+                    "there is no \"{column}\" among the columns [{}]; name one with {flag}, or \
+                     pass --no-header if this line is data",
+                    names.join(", ")
+                )))
+            }
+        }
+    }
+}
