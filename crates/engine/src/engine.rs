@@ -1,0 +1,139 @@
+//! The turn: inputs in, then timers and each touched group, then effects out.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use skerry_command::Timestamp;
+use skerry_paxos::{Replica, Time};
+use skerry_router::{GroupId, RouteTable};
+use skerry_state::Task;
+
+use crate::group::Group;
+use crate::host::Host;
+use crate::lifecycle::Lifecycle;
+use crate::outbox::Waiter;
+use crate::pulse::Pulse;
+use crate::{Effects, Input, Now};
+
+/// All the groups of one node.
+#[derive(Debug)]
+pub struct Engine {
+    pub(crate) groups: BTreeMap<GroupId, Box<Group>>,
+    pub(crate) host: Host,
+    pub(crate) lifecycle: Lifecycle,
+    pub(crate) pulse: Pulse,
+    /// The newest route heard of for each key, to correct clients with.
+    pub(crate) routes: RouteTable,
+    pub(crate) seed: u64,
+}
+
+impl Engine {
+    /// Takes one input. Its effects come with the next [`flush`](Self::flush).
+    pub fn handle(&mut self, now: Now, input: Input) {
+        self.host.now = now;
+        match input {
+            Input::Call {
+                ticket,
+                group,
+                request,
+            } => self.on_call(ticket, group, request),
+            Input::Envelope { from, envelope } => self.on_envelope(from, envelope),
+            Input::Disconnected(node) => self.on_disconnected(node),
+            Input::Logged { records } => self.on_logged(records),
+            Input::Report(report) => self.on_report(report),
+            Input::Fetched { group, staged } => self.on_fetched(group, staged),
+            Input::Found { route, rows } => self.create(route, rows),
+            Input::Stop => self.on_stop(),
+        }
+    }
+
+    /// Ends the turn, and adds its effects to `out`.
+    pub fn flush(&mut self, now: Now, out: &mut Effects) {
+        self.host.now = now;
+        self.beat();
+        self.fire_timers();
+        self.wake_stalled();
+
+        for group in std::mem::take(&mut self.host.touched) {
+            if let Some(group) = self.groups.get_mut(&group) {
+                group.finish_turn(&mut self.host);
+            }
+        }
+        for fetch in std::mem::take(&mut self.host.wanted) {
+            self.fetch(fetch);
+        }
+        self.sync_if_due();
+
+        self.seal_envelopes();
+        self.host.outbox.drain_into(out);
+    }
+
+    /// When to [`flush`](Self::flush) again, even if there is no input.
+    pub fn deadline(&self) -> Time {
+        let timer = self
+            .host
+            .timers
+            .peek()
+            .map(|&Reverse((deadline, _))| deadline);
+        timer.map_or(self.pulse.next_beat, |timer| {
+            timer.min(self.pulse.next_beat)
+        })
+    }
+
+    /// The cluster's clock. There is none until this node has compared its own with another's.
+    pub fn clock(&self, now: Now) -> Option<Timestamp> {
+        self.host.clock.read(now)
+    }
+
+    /// This node's replica of a group.
+    pub fn replica(&self, group: GroupId) -> Option<&Replica> {
+        self.groups.get(&group).map(|group| &group.replica)
+    }
+
+    fn on_logged(&mut self, mut records: u64) {
+        if let Some(since) = self.host.outbox.unsynced_since() {
+            self.pulse.disk.sample(self.host.time().since(since));
+        }
+
+        while records > 0 {
+            let synced = self.host.outbox.take_synced(records);
+            records -= synced.records;
+
+            match (synced.waiter, self.groups.get_mut(&synced.group)) {
+                (Waiter::Replica(joined), Some(group)) if group.member().joined == joined => {
+                    group.drive(&mut self.host, |replica, now, out| {
+                        replica.synced(now, synced.records, out)
+                    });
+                }
+                (Waiter::Removal, _) => self.host.give(Task::Remove(synced.group)),
+                _ => {}
+            }
+        }
+    }
+
+    fn fire_timers(&mut self) {
+        while let Some(&Reverse((deadline, group))) = self.host.timers.peek()
+            && deadline <= self.host.time()
+        {
+            self.host.timers.pop();
+            if let Some(group) = self.groups.get_mut(&group)
+                && group.timer == Some(deadline)
+            {
+                group.timer = None;
+                group.drive(&mut self.host, |replica, now, out| replica.tick(now, out));
+            }
+        }
+    }
+
+    fn wake_stalled(&mut self) {
+        if self.host.is_backlogged() || self.host.cluster_time().is_none() {
+            return;
+        }
+        for group in std::mem::take(&mut self.host.stalled) {
+            if let Some(group) = self.groups.get_mut(&group) {
+                group.is_stalled = false;
+                group.touch(&mut self.host);
+            }
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Opening an envelope, and finding each letter's replica.
+
+use skerry_paxos::{Message, Slot};
+use skerry_router::{GroupId, Member, NodeId};
+
+use crate::envelope::{Body, Letter};
+use crate::group::Group;
+use crate::host::Host;
+use crate::roster::replica_id;
+use crate::{Engine, Envelope, Event};
+
+impl Engine {
+    pub(crate) fn on_envelope(&mut self, from: NodeId, envelope: Envelope) {
+        let Envelope {
+            incarnation,
+            heartbeat,
+            letters,
+        } = envelope;
+        let host = &self.host;
+        if from == host.node
+            || host.directory.is_removed(from)
+            || host.liveness.is_outdated(from, incarnation)
+        {
+            return;
+        }
+        self.hear(from, incarnation, heartbeat);
+
+        // A replica that followed a leader on a node that is already down would never be woken.
+        if self.host.liveness.is_up(from) {
+            for letter in letters {
+                self.on_letter(from, letter);
+            }
+        }
+    }
+
+    fn on_letter(&mut self, node: NodeId, letter: Letter) {
+        let id = letter.group;
+        let from = Member {
+            node,
+            joined: letter.from,
+        };
+        let to = Member {
+            node: self.host.node,
+            joined: letter.to,
+        };
+
+        match (letter.body, self.groups.get_mut(&id)) {
+            (Body::Route(route), _) => self.on_offer(node, *route),
+            (Body::Paxos(message), Some(group)) if group.member() == to => {
+                deliver(group, from, message, &mut self.host);
+            }
+            (Body::Missing, Some(group)) if group.member() == to => {
+                send_route(group, from, &mut self.host)
+            }
+            (Body::Paxos(_), _) => self.on_stranger(id, from, to),
+            (Body::Missing, _) => {}
+        }
+    }
+
+    /// A message for a replica that is not here. It never votes; at most it asks to be made.
+    fn on_stranger(&mut self, group: GroupId, from: Member, to: Member) {
+        // Whoever knows of this replica knows that the earlier ones on this node were removed.
+        self.retire(group, to.joined);
+
+        if self.should_ask_for(group, to) {
+            self.host.outbox.send(group, to, from, Body::Missing);
+        }
+    }
+}
+
+fn send_route(group: &Group, to: Member, host: &mut Host) {
+    let route = Body::Route(Box::new(group.route.clone()));
+    host.outbox
+        .send(group.route.group, group.member(), to, route);
+}
+
+fn deliver(group: &mut Group, from: Member, message: Message, host: &mut Host) {
+    let membership = group.replica.membership();
+    let sender = replica_id(from);
+    if from.joined <= membership.version && !membership.contains(sender) {
+        return send_route(group, from, host);
+    }
+    let Some(message) = push_back(group, message, host) else {
+        return;
+    };
+
+    match &message {
+        Message::TakeOver(announcement) => group.invited_round = announcement.ballot.round + 1,
+        Message::Promise(promise) if promise.more.is_some() => {
+            host.events.count(Event::PagedPromise)
+        }
+        Message::Values { .. } => host.events.count(Event::FetchedValues),
+        _ => {}
+    }
+    group.drive(host, |replica, now, out| {
+        replica.handle(now, sender, message, out)
+    });
+}
+
+/// Loses the values that there is no room for. Paxos sends them again.
+fn push_back(group: &Group, message: Message, host: &mut Host) -> Option<Message> {
+    // Values beyond a gap can be neither applied nor trimmed until a snapshot fills it.
+    let is_beyond_gap =
+        |slot: Slot| slot.since(group.replica.delivered()) > 2 * host.limits.paxos.window as u64;
+
+    let rest = match message {
+        Message::Accept { .. } | Message::Values { .. } if host.is_backlogged() => None,
+        Message::Values { .. } if group.is_installing => None,
+        Message::Accept {
+            slot, announcement, ..
+        } if host.is_log_full() && is_beyond_gap(slot) => Some(Message::Announce {
+            announcement,
+            note: Slot(0),
+        }),
+        message => return Some(message),
+    };
+    host.events.count(Event::PushedBack);
+    rest
+}

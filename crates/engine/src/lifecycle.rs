@@ -1,0 +1,414 @@
+//! How replicas come to this node and leave it.
+//!
+//! A replica comes from a founding route, a split or a snapshot, and starts only once its state is
+//! durable. It leaves when any roster says that it has been removed: first the log retires it for
+//! ever, and only then is its state deleted. So no replica ever votes with a forgotten promise.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use skerry_paxos::{Durable, Replica, Start, Time};
+use skerry_router::{GroupId, Key, Member, NodeId, Route};
+use skerry_state::{Header, Opened, StagedId, Task};
+use skerry_wal::Record;
+
+use crate::group::Group;
+use crate::outbox::Waiter;
+use crate::roster::{membership_of, replica_id};
+use crate::{Engine, Event, Fetch};
+
+/// What the state is doing with a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Transit {
+    Creating,
+    /// Making it durable, after this group split.
+    SplittingFrom(GroupId),
+    Installing {
+        replaces: bool,
+    },
+    Removing,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Lifecycle {
+    /// For each group, the replicas that joined before this version are gone for good.
+    pub(crate) retired_before: BTreeMap<GroupId, u32>,
+    transits: BTreeMap<GroupId, Transit>,
+    fetching: BTreeSet<GroupId>,
+    /// Replicas that wait for their turn to fetch, each with its source.
+    queued: BTreeMap<GroupId, NodeId>,
+    /// When each missing replica was last asked for.
+    asked: BTreeMap<GroupId, Time>,
+    /// New groups whose span was still taken by a replica on its way out.
+    blocked: BTreeSet<GroupId>,
+    /// The number of the change that removed each group's last replica here.
+    pub(crate) gone: BTreeMap<GroupId, u64>,
+}
+
+impl Lifecycle {
+    fn is_retired(&self, group: GroupId, member: Member) -> bool {
+        self.retired_before
+            .get(&group)
+            .is_some_and(|&floor| member.joined < floor)
+    }
+}
+
+/// Coming.
+impl Engine {
+    /// Whether `route` names a replica on this node that is not here, and may yet be.
+    fn is_wanted(&self, route: &Route) -> bool {
+        let member = route.roster.member_on(self.host.node);
+        member.is_some_and(|member| self.is_vacant(route.group, member))
+            && !self.host.directory.is_dropped(route.span.namespace())
+    }
+
+    fn is_vacant(&self, group: GroupId, member: Member) -> bool {
+        !self.groups.contains_key(&group)
+            && !self.lifecycle.transits.contains_key(&group)
+            && !self.lifecycle.is_retired(group, member)
+    }
+
+    /// Makes a founding replica. If the group has moved on meanwhile, it is merely behind.
+    pub(crate) fn create(&mut self, route: Route, rows: Vec<(Key, Bytes)>) {
+        if self.is_wanted(&route) {
+            self.lifecycle
+                .transits
+                .insert(route.group, Transit::Creating);
+            self.host.give(Task::Create { route, rows });
+        }
+    }
+
+    pub(crate) fn create_if_founding(&mut self, group: GroupId) {
+        let directory = &self.host.directory;
+        if group != GroupId::DIRECTORY
+            && directory.first_leader(group).is_some()
+            && let Some(route) = directory.route(group)
+        {
+            self.create(route.clone(), Vec::new());
+        }
+    }
+
+    pub(crate) fn expect_child(&mut self, parent: GroupId, child: GroupId) {
+        if !self.groups.contains_key(&child) {
+            self.lifecycle
+                .transits
+                .insert(child, Transit::SplittingFrom(parent));
+        }
+    }
+
+    pub(crate) fn should_ask_for(&mut self, group: GroupId, member: Member) -> bool {
+        let lifecycle = &self.lifecycle;
+        let should = self.is_vacant(group, member)
+            && self.may_fetch(group)
+            && !lifecycle.asked.contains_key(&group);
+        if should {
+            self.lifecycle.asked.insert(group, self.host.time());
+        }
+        should
+    }
+
+    /// Takes in another replica's route.
+    pub(crate) fn on_offer(&mut self, from: NodeId, route: Route) {
+        self.heed(&route);
+
+        // A parent that has yet to apply its split will make this replica itself, with no copying.
+        let is_taken = || {
+            self.groups
+                .values()
+                .any(|group| group.route.span.overlaps(&route.span))
+        };
+        if self.is_wanted(&route) && !is_taken() {
+            self.fetch(Fetch {
+                group: route.group,
+                from,
+            });
+        }
+    }
+
+    fn may_fetch(&self, group: GroupId) -> bool {
+        let Lifecycle {
+            fetching, transits, ..
+        } = &self.lifecycle;
+        fetching.len() < self.host.limits.fetches
+            && !fetching.contains(&group)
+            && !transits.contains_key(&group)
+    }
+
+    /// Pulls a snapshot, now or once there is room. A missing replica is asked for again instead.
+    pub(crate) fn fetch(&mut self, fetch: Fetch) {
+        if self.may_fetch(fetch.group) {
+            self.lifecycle.fetching.insert(fetch.group);
+            self.host.outbox.effects.fetches.push(fetch);
+        } else if self.groups.contains_key(&fetch.group)
+            && !self.lifecycle.fetching.contains(&fetch.group)
+        {
+            self.lifecycle.queued.insert(fetch.group, fetch.from);
+        }
+    }
+
+    pub(crate) fn on_fetched(&mut self, id: GroupId, staged: Option<(Header, StagedId)>) {
+        self.lifecycle.fetching.remove(&id);
+        self.lifecycle.queued.remove(&id);
+        if let Some((header, staged)) = staged {
+            self.install(id, header, staged);
+        }
+
+        while self.lifecycle.fetching.len() < self.host.limits.fetches
+            && let Some((group, from)) = self.lifecycle.queued.pop_first()
+        {
+            let is_behind = self
+                .groups
+                .get(&group)
+                .is_some_and(|group| group.replica.lag() > 0);
+            if is_behind && self.may_fetch(group) {
+                self.fetch(Fetch { group, from });
+            }
+        }
+    }
+
+    fn install(&mut self, id: GroupId, header: Header, staged: StagedId) {
+        self.heed(&header.route);
+
+        let member = header.route.roster.member_on(self.host.node);
+        let is_of_use = header.route.group == id
+            && !self.lifecycle.transits.contains_key(&id)
+            && match self.groups.get(&id) {
+                Some(group) => {
+                    member == Some(group.member()) && header.slot > group.replica.chosen()
+                }
+                None => self.is_wanted(&header.route),
+            };
+        if !is_of_use {
+            self.host.events.count(Event::Discarded);
+            return self.host.give(Task::Discard(staged));
+        }
+
+        let group = self.groups.get_mut(&id);
+        self.lifecycle.transits.insert(
+            id,
+            Transit::Installing {
+                replaces: group.is_some(),
+            },
+        );
+        if let Some(group) = group {
+            group.is_installing = true;
+            group.touch(&mut self.host);
+        }
+        self.host.give(Task::Install { header, staged });
+    }
+
+    pub(crate) fn on_opened(&mut self, opened: Opened) {
+        let id = opened.route.group;
+        let transit = self.lifecycle.transits.remove(&id);
+        if matches!(transit, Some(Transit::Installing { .. })) {
+            self.host.events.count(Event::Installed);
+        }
+        if self.groups.contains_key(&id) {
+            return self.restore(opened);
+        }
+
+        // Whoever is meant to lead stands at once, and the others leave it time to.
+        let listen = self.host.limits.listen;
+        let (stands, listen) = match transit {
+            Some(Transit::Creating) => (
+                self.host.directory.first_leader(id) == Some(self.host.node),
+                listen * 3,
+            ),
+            Some(Transit::SplittingFrom(parent)) => (
+                self.groups
+                    .get(&parent)
+                    .is_some_and(|parent| parent.leads()),
+                listen,
+            ),
+            _ => (false, Duration::ZERO),
+        };
+        let listen = if id == GroupId::DIRECTORY {
+            Duration::ZERO
+        } else {
+            listen
+        };
+        self.start(opened, Durable::default(), listen);
+
+        if stands && let Some(group) = self.groups.get_mut(&id) {
+            group.drive(&mut self.host, |replica, now, out| {
+                replica.campaign(now, out)
+            });
+        }
+    }
+
+    fn restore(&mut self, opened: Opened) {
+        self.host.clock.raise_floor(opened.time);
+        self.routes.learn(opened.route.clone());
+
+        let Some(group) = self.groups.get_mut(&opened.route.group) else {
+            return;
+        };
+        let membership = membership_of(&opened.route.roster);
+        group.is_installing = false;
+        group.route = opened.route;
+        group.synced = opened.applied;
+        group.size = opened.size;
+        group.sweep_at = opened.sweep_at;
+        group.drive(&mut self.host, |replica, now, out| {
+            replica.restore(now, opened.applied, membership, out)
+        });
+        self.retry_blocked();
+    }
+
+    /// Starts the replica of a durable state, unless it has been removed meanwhile.
+    pub(crate) fn start(&mut self, opened: Opened, durable: Durable, listen: Duration) {
+        let id = opened.route.group;
+        let roster = &opened.route.roster;
+        let member = roster.member_on(self.host.node);
+        let Some(member) = member.filter(|&member| !self.lifecycle.is_retired(id, member)) else {
+            self.retire(
+                id,
+                member.map_or(roster.version.saturating_add(1), |member| member.joined),
+            );
+            return self.evict(id);
+        };
+
+        let start = Start {
+            id: replica_id(member),
+            durable,
+            applied: opened.applied,
+            membership: membership_of(roster),
+            affinity: id.0.wrapping_mul(0x9E37_79B9_7F4A_7C15),
+            seed: self.seed ^ id.0.rotate_left(32),
+            listen,
+        };
+        let replica = Replica::new(self.host.time(), self.host.limits.paxos, start);
+        let (base, eagerness) = (opened.base, self.pulse.eagerness);
+        self.host.clock.raise_floor(opened.time);
+        self.routes.learn(opened.route.clone());
+
+        let mut group = Group::new(replica, opened);
+        // Entries from before a snapshot may have lost their slots, and must never pass for chosen.
+        group.trim(base, &mut self.host);
+        group.drive(&mut self.host, |replica, now, out| {
+            replica.set_eagerness(now, eagerness, out)
+        });
+
+        self.groups.insert(id, Box::new(group));
+        self.lifecycle.gone.remove(&id);
+        self.heed_directory(id);
+    }
+
+    pub(crate) fn on_declined(&mut self, id: GroupId) {
+        match (
+            self.lifecycle.transits.remove(&id),
+            self.groups.get_mut(&id),
+        ) {
+            (_, Some(group)) => {
+                group.is_installing = false;
+                group.touch(&mut self.host);
+            }
+            (Some(Transit::Installing { replaces: true }), None) => self.evict(id),
+            (Some(Transit::Creating), None) => {
+                self.lifecycle.blocked.insert(id);
+            }
+            _ => {}
+        }
+    }
+
+    /// Tries again to create the groups that had no room, now that some span has been given up.
+    pub(crate) fn retry_blocked(&mut self) {
+        for group in std::mem::take(&mut self.lifecycle.blocked) {
+            self.create_if_founding(group);
+        }
+    }
+
+    /// Lets missing replicas be asked for again.
+    pub(crate) fn forget_old_requests(&mut self) {
+        let (now, pause) = (self.host.time(), self.host.limits.refetch);
+        self.lifecycle
+            .asked
+            .retain(|_, &mut asked| now.since(asked) < pause);
+    }
+}
+
+/// Leaving.
+impl Engine {
+    /// Learns a route, and removes the replica here if it has been removed from it.
+    pub(crate) fn heed(&mut self, route: &Route) {
+        self.routes.learn(route.clone());
+
+        let roster = &route.roster;
+        if self
+            .groups
+            .get(&route.group)
+            .is_some_and(|group| roster.has_removed(group.member()))
+        {
+            let successor = roster.member_on(self.host.node);
+            self.retire(
+                route.group,
+                successor.map_or(roster.version.saturating_add(1), |member| member.joined),
+            );
+        }
+    }
+
+    /// Removes the replica if the directory says so. It may be the only one left who knows.
+    pub(crate) fn heed_directory(&mut self, id: GroupId) {
+        let directory = &self.host.directory;
+        if self
+            .groups
+            .get(&id)
+            .is_some_and(|group| directory.is_dropped(group.route.span.namespace()))
+        {
+            self.retire(id, u32::MAX);
+        } else if let Some(route) = directory.route(id) {
+            self.heed(&route.clone());
+        }
+    }
+
+    /// Ends, for good, every replica of the group on this node that joined before `floor`.
+    pub(crate) fn retire(&mut self, id: GroupId, floor: u32) {
+        let is_known = self.lifecycle.retired_before.get(&id).copied().unwrap_or(0) >= floor;
+        // The record would wipe the log of a later replica too.
+        let has_later = self
+            .groups
+            .get(&id)
+            .is_some_and(|group| group.member().joined >= floor);
+        if is_known || has_later {
+            return;
+        }
+        self.lifecycle.retired_before.insert(id, floor);
+        self.host.outbox.write(
+            self.host.time(),
+            id,
+            Waiter::Nobody,
+            [Record::Retire(floor)],
+        );
+
+        if let Some(group) = self.groups.remove(&id) {
+            let is_installing = group.is_installing;
+            let refusal = self.misdirected(id, Some(&group.route.span.start));
+            group.close(&refusal, &mut self.host);
+            self.host.events.count(Event::Retired);
+
+            // An installation has to end first, and then comes here by itself.
+            if !is_installing {
+                self.evict(id);
+            }
+        }
+    }
+
+    /// Deletes a retired replica's state, once its retirement is durable.
+    fn evict(&mut self, id: GroupId) {
+        let floor = self.lifecycle.retired_before.get(&id).copied().unwrap_or(0);
+        self.lifecycle.transits.insert(id, Transit::Removing);
+        self.host.outbox.write(
+            self.host.time(),
+            id,
+            Waiter::Removal,
+            [Record::Retire(floor)],
+        );
+    }
+
+    pub(crate) fn on_removed(&mut self, id: GroupId) {
+        self.lifecycle.transits.remove(&id);
+        self.lifecycle.gone.insert(id, self.host.next_change());
+        self.retry_blocked();
+    }
+}

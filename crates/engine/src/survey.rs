@@ -1,0 +1,125 @@
+//! What the engine tells of itself when it is asked.
+
+use skerry_placement::{Cursor, GroupReport, Leading, NodeReport};
+use skerry_router::{GroupId, NodeId, Route};
+
+use crate::group::Group;
+use crate::roster::member_of;
+use crate::{Engine, Event, Stats};
+
+impl Engine {
+    /// The news since `cursor`, oldest first. An idle node has none.
+    pub fn survey(&self, cursor: Cursor) -> NodeReport {
+        let boot = self.pulse.incarnation.boot;
+        let fresh = cursor.boot != boot;
+        let seen = if fresh { 0 } else { cursor.change };
+
+        let mut changed: Vec<&Group> = Vec::new();
+        if seen < self.host.changes {
+            changed.extend(
+                self.groups
+                    .values()
+                    .map(|group| &**group)
+                    .filter(|group| group.changed > seen),
+            );
+            changed.sort_by_key(|group| group.changed);
+        }
+        let left_out = changed.get(self.host.limits.report_groups);
+        let change = left_out.map_or(self.host.changes, |group| group.changed - 1);
+        let more = left_out.is_some();
+        changed.truncate(self.host.limits.report_groups);
+
+        let gone = self
+            .lifecycle
+            .gone
+            .iter()
+            .filter(|&(_, &at)| seen < at && at <= change);
+        NodeReport {
+            node: self.host.node,
+            cursor: Cursor { boot, change },
+            fresh,
+            more,
+            fitness: self.pulse.fitness,
+            reaches: self.peers_up().collect(),
+            sync_time: self.pulse.disk.sync_time(),
+            elections: self.host.events.get(Event::Elected),
+            groups: changed.into_iter().map(report).collect(),
+            gone: gone.map(|(&group, _)| group).collect(),
+        }
+    }
+
+    /// The route of each replica here, and the node that it takes for the leader.
+    pub fn leaders(&self) -> Vec<(Route, Option<NodeId>)> {
+        self.groups
+            .values()
+            .map(|group| (group.route.clone(), group.leader()))
+            .collect()
+    }
+
+    /// The node that this one takes for a group's leader.
+    pub fn leader(&self, group: GroupId) -> Option<NodeId> {
+        self.groups.get(&group)?.leader()
+    }
+
+    /// Whether this node leads a group.
+    pub fn leads(&self, group: GroupId) -> bool {
+        self.groups.get(&group).is_some_and(|group| group.leads())
+    }
+
+    /// Gauges and counters. Their cost does not grow with the number of groups.
+    pub fn stats(&self) -> Stats {
+        let host = &self.host;
+        Stats {
+            replicas: self.groups.len() as u64,
+            leaders: host.tally.leaders,
+            leaderless: host.tally.leaderless,
+            lag: host.tally.lag,
+            elections: host.events.get(Event::Elected),
+            peers_up: self.peers_up().count() as u64,
+            queue_bytes: host.queue_bytes as u64,
+            unsynced_bytes: host.outbox.unsynced_bytes as u64,
+            unapplied_bytes: host.outbox.unrun_bytes as u64,
+            log_bytes: host.tally.log_bytes as u64,
+            sync_time: self.pulse.disk.sync_time(),
+            fitness: self.pulse.fitness,
+            events: host.events.clone(),
+        }
+    }
+
+    fn peers_up(&self) -> impl Iterator<Item = NodeId> + '_ {
+        self.host
+            .liveness
+            .iter()
+            .filter(|(_, peer)| peer.is_up())
+            .map(|(node, _)| node)
+    }
+}
+
+fn report(group: &Group) -> GroupReport {
+    let replica = &group.replica;
+    let leading = group.leads().then(|| {
+        let caught_up = replica
+            .membership()
+            .replicas()
+            .filter(|&peer| replica.is_caught_up(peer));
+        // Until a change has been applied, the route below does not show it.
+        let is_changing = replica.membership().version != group.route.roster.version;
+        Leading {
+            caught_up: caught_up.map(|peer| member_of(peer).node).collect(),
+            busy: replica.is_busy() || is_changing,
+        }
+    });
+
+    GroupReport {
+        route: group.route.clone(),
+        round: replica.promised().round,
+        leader: group.leader(),
+        leading,
+        chosen: replica.chosen().0,
+        last: replica.last().0,
+        keys: group.size.keys,
+        bytes: group.size.bytes,
+        requests: group.requests,
+        request_bytes: group.request_bytes,
+    }
+}

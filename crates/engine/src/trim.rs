@@ -1,0 +1,84 @@
+//! Keeping the log within its cap: when the state is synced, and how far each group is trimmed.
+
+use std::cmp::Reverse;
+
+use skerry_paxos::{Slot, Time};
+use skerry_router::GroupId;
+use skerry_state::{Size, Task};
+
+use crate::{Engine, Event};
+
+#[derive(Debug, Default)]
+pub(crate) struct LogBudget {
+    /// The values applied since the last sync was asked for, and when the first of them was.
+    bytes: usize,
+    since: Option<Time>,
+    /// A sync has been asked for, and no report of one has come since.
+    is_syncing: bool,
+}
+
+impl LogBudget {
+    pub(crate) fn applied(&mut self, now: Time, bytes: usize) {
+        self.bytes += bytes;
+        self.since.get_or_insert(now);
+    }
+
+    pub(crate) fn is_syncing(&self) -> bool {
+        self.is_syncing
+    }
+}
+
+impl Engine {
+    /// Syncs seldom, since each write to a key that is overwritten before then is saved.
+    pub(crate) fn sync_if_due(&mut self) {
+        let host = &mut self.host;
+        let Some(since) = host.budget.since.filter(|_| !host.budget.is_syncing) else {
+            return;
+        };
+
+        let is_large = host.budget.bytes >= host.limits.log_bytes / 8 * 3;
+        let is_old = host.time().since(since) >= host.limits.sync_after;
+        if is_large || is_old || host.is_log_full() {
+            host.budget = LogBudget {
+                bytes: 0,
+                since: None,
+                is_syncing: true,
+            };
+            host.give(Task::Sync);
+        }
+    }
+
+    pub(crate) fn on_synced(&mut self, groups: Vec<(GroupId, Slot, Size)>) {
+        self.host.budget.is_syncing = false;
+
+        for (id, slot, size) in groups {
+            if let Some(group) = self.groups.get_mut(&id) {
+                group.synced = group.synced.max(slot);
+                group.size = size;
+                group.touch(&mut self.host);
+                group.trim(group.replica.needed_by_none(), &mut self.host);
+            }
+        }
+        self.make_room();
+    }
+
+    /// Keeps a replica that is dead or slow from pinning the log. It will take a snapshot instead.
+    /// The largest logs go first, so that the fewest snapshots are needed.
+    fn make_room(&mut self) {
+        let goal = self.host.limits.log_bytes / 2;
+        if self.host.tally.log_bytes <= goal {
+            return;
+        }
+
+        let mut groups: Vec<_> = self.groups.values_mut().collect();
+        groups.sort_by_key(|group| Reverse(group.replica.log_bytes()));
+        for group in groups {
+            if self.host.tally.log_bytes <= goal {
+                return;
+            }
+            if group.trim(group.synced, &mut self.host) {
+                self.host.events.count(Event::ForcedTrim);
+            }
+        }
+    }
+}
