@@ -174,7 +174,7 @@ pub struct Transaction {
     /// Run in order if any does not.
     pub otherwise: Vec<Operation>,
     /// If an operation fails, the rest still take effect, as in Redis. Otherwise none does.
-    /// [`Failure::ResponseTooLarge`](crate::Failure::ResponseTooLarge) aborts it either way.
+    /// Reading or writing too much in all aborts it either way.
     pub keep_going: bool,
 }
 
@@ -249,7 +249,13 @@ pub enum Control {
     /// Reclaims the space of some expired keys.
     Sweep,
     /// Moves the group's time to at least this, so that versions still rise after a restore.
+    /// Gives the route.
     RaiseTime(Timestamp),
     /// Gives up the keys outside this span, when a lost group is recovered.
     Narrow(Span),
+    /// Starts a pin's lifetime afresh. Gives the route, or [`Outcome::NoPin`](crate::Outcome::NoPin).
+    Renew {
+        /// The id of the pin.
+        id: u64,
+    },
 }

@@ -12,6 +12,9 @@ pub const REQUEST_BYTES: usize = 8 << 20;
 /// The most bytes of values that one response holds.
 pub const RESPONSE_BYTES: usize = 8 << 20;
 
+/// The most bytes of values that one transaction leaves written.
+pub const WRITTEN_BYTES: usize = 16 << 20;
+
 /// The most operations in a transaction, counting both lists. It may have as many conditions.
 pub const OPERATIONS: usize = 1_000;
 

@@ -110,6 +110,9 @@ pub enum Failure {
     /// There was nothing to rename.
     #[error("the key does not exist; put a value there first")]
     NoSuchKey,
+    /// A transaction's appends and patches made more than one step may write.
+    #[error("the values written add up past the limit of 16 MiB; write fewer at a time")]
+    WriteTooLarge,
 }
 
 /// A stored value.

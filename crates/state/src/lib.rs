@@ -1,9 +1,34 @@
-//! The applied state of a node's groups.
+//! The applied state of a node's groups: data, deduplication and expiry, over a [`Store`].
+//!
+//! A [`Machine`] runs the engine's [`Task`]s. It keeps writes in memory, and hands whatever is slow
+//! to its driver as a [`Job`]. A sync is one such job: it puts the buffered rows of some groups
+//! into the store together with their sessions and applied slots, atomically and durably. The
+//! store thus always holds each group exactly as of one slot, and the log holds the rest.
 //!
 //! This crate is internal to Skerry, and may change in any release.
 
+mod buffer;
+mod error;
+mod float;
+mod group;
+mod job;
+mod limits;
+mod machine;
+mod merge;
+mod row;
+mod scan;
+mod scope;
 mod slot;
+mod snapshot;
+mod store;
 mod task;
 
+pub use error::{Error, Result};
+pub use job::{Done, Job};
+pub use limits::Limits;
+pub use machine::{Machine, Output, Recovered, Stats};
+pub use row::RowKey;
 pub use slot::{Command, SlotBatch, SlotWriter};
+pub use snapshot::{ReceiveError, Receiver, Snapshot, Staged};
+pub use store::{Edits, FjallStore, MemoryStore, Rows, Scratch, Store, View};
 pub use task::{Change, DirectoryRows, Header, Opened, Report, Row, Size, StagedId, Task};

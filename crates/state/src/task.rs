@@ -102,7 +102,7 @@ pub struct Opened {
 }
 
 /// An estimate of how much a group holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Size {
     /// How many keys.
     pub keys: u64,

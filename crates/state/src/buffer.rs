@@ -1,0 +1,203 @@
+//! A group's writes that are not yet in the store, and reading through them.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::{iter, mem};
+
+use bytes::Bytes;
+
+use crate::{Edits, Result, RowKey, Rows, View, merge};
+
+/// What a tree's node and the allocator add to a row.
+const ROW_OVERHEAD: usize = 144;
+
+/// The latest edit of each row over some stretch of time. `None` deletes.
+#[derive(Debug, Default)]
+pub(crate) struct Layer {
+    edits: BTreeMap<RowKey, Option<Bytes>>,
+    bytes: usize,
+}
+
+impl Layer {
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn rows(&self) -> usize {
+        self.edits.len()
+    }
+
+    fn edits(&self, range: Range<RowKey>) -> Edits<'_> {
+        let edits = self.edits.range(range);
+        Box::new(edits.map(|(key, value)| Ok((key.clone(), value.clone()))))
+    }
+}
+
+/// The edits of some layers, given oldest first, within a range.
+pub(crate) fn edits<'a>(layers: &'a [Arc<Layer>], range: &Range<RowKey>) -> Edits<'a> {
+    let runs = layers.iter().map(|layer| layer.edits(range.clone()));
+    runs.reduce(|older, newer| merge::overlay(newer, older))
+        .unwrap_or_else(|| Box::new(iter::empty()))
+}
+
+/// One layer that takes writes, over sealed ones that jobs and pins share.
+#[derive(Debug, Default)]
+pub(crate) struct Buffer {
+    open: Layer,
+    /// Oldest first.
+    sealed: Vec<Arc<Layer>>,
+    /// How many of the sealed layers, from the oldest, have been given to jobs.
+    syncing: usize,
+}
+
+impl Buffer {
+    pub fn write(&mut self, key: RowKey, value: Option<Bytes>) {
+        let length = |value: &Option<Bytes>| value.as_ref().map_or(0, Bytes::len);
+        let overhead = ROW_OVERHEAD + if key.spilled() { key.len() } else { 0 };
+
+        self.open.bytes += overhead + length(&value);
+        if let Some(replaced) = self.open.edits.insert(key, value) {
+            self.open.bytes -= overhead + length(&replaced);
+        }
+    }
+
+    /// The size of what no job has been given yet.
+    pub fn waiting_bytes(&self) -> usize {
+        let sealed = self.sealed[self.syncing..].iter();
+        self.open.bytes + sealed.map(|layer| layer.bytes).sum::<usize>()
+    }
+
+    /// Every layer, none of which will change again.
+    pub fn seal(&mut self) -> &[Arc<Layer>] {
+        if !self.open.edits.is_empty() {
+            self.sealed.push(Arc::new(mem::take(&mut self.open)));
+        }
+        &self.sealed
+    }
+
+    /// The layers that a sync must write. They stay readable until it has.
+    pub fn begin_sync(&mut self) -> Vec<Arc<Layer>> {
+        let total = self.seal().len();
+        self.sealed[mem::replace(&mut self.syncing, total)..].to_vec()
+    }
+
+    /// Lets go of layers that are now in the store. They may be those of an earlier replica.
+    pub fn end_sync(&mut self, written: &[Arc<Layer>]) {
+        if let (Some(ours), Some(theirs)) = (self.sealed.first(), written.first())
+            && Arc::ptr_eq(ours, theirs)
+        {
+            self.sealed.drain(..written.len());
+            self.syncing -= written.len();
+        }
+    }
+
+    /// The rows as they now stand.
+    pub fn over<'a>(&'a self, store: &'a dyn View) -> Stack<'a> {
+        Stack {
+            open: Some(&self.open),
+            sealed: &self.sealed,
+            store,
+        }
+    }
+}
+
+/// Layers over a store, which may already hold the oldest of them.
+#[derive(Clone, Copy)]
+pub(crate) struct Stack<'a> {
+    open: Option<&'a Layer>,
+    sealed: &'a [Arc<Layer>],
+    store: &'a dyn View,
+}
+
+impl<'a> Stack<'a> {
+    pub fn new(sealed: &'a [Arc<Layer>], store: &'a dyn View) -> Self {
+        Self {
+            open: None,
+            sealed,
+            store,
+        }
+    }
+
+    fn rows(self, range: Range<RowKey>) -> Rows<'a> {
+        if range.is_empty() {
+            return Box::new(iter::empty());
+        }
+        let stored = self.store.range(range.clone());
+        if self.sealed.is_empty() && self.open.is_none_or(|open| open.edits.is_empty()) {
+            return stored;
+        }
+
+        let mut buffered = edits(self.sealed, &range);
+        if let Some(open) = self.open {
+            buffered = merge::overlay(open.edits(range), buffered);
+        }
+        merge::surviving(merge::overlay(buffered, merge::writing(stored)))
+    }
+}
+
+impl View for Stack<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        let sealed = self.sealed.iter().rev().map(Arc::as_ref);
+        let mut layers = self.open.into_iter().chain(sealed);
+        match layers.find_map(|layer| layer.edits.get(key)) {
+            Some(edit) => Ok(edit.clone()),
+            None => self.store.get(key),
+        }
+    }
+
+    fn range(&self, range: Range<RowKey>) -> Rows<'_> {
+        self.rows(range)
+    }
+
+    fn path(&self) -> &Path {
+        self.store.path()
+    }
+}
+
+/// A group's rows at one moment, which later writes and syncs leave alone.
+#[derive(Clone)]
+pub(crate) struct Frozen {
+    layers: Vec<Arc<Layer>>,
+    store: Arc<dyn View>,
+}
+
+impl Frozen {
+    pub fn new(buffer: &mut Buffer, store: Arc<dyn View>) -> Self {
+        let layers = buffer.seal().to_vec();
+        Self { layers, store }
+    }
+
+    pub fn is_buffered(&self) -> bool {
+        !self.layers.is_empty()
+    }
+
+    /// Frees the layers, if `store` was frozen just after a sync that ended with the same one.
+    pub fn settle(&mut self, written: &[Arc<Layer>], store: &Arc<dyn View>) {
+        if let (Some(ours), Some(theirs)) = (self.layers.last(), written.last())
+            && Arc::ptr_eq(ours, theirs)
+        {
+            self.layers.clear();
+            self.store = Arc::clone(store);
+        }
+    }
+
+    fn stack(&self) -> Stack<'_> {
+        Stack::new(&self.layers, &*self.store)
+    }
+}
+
+impl View for Frozen {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        self.stack().get(key)
+    }
+
+    fn range(&self, range: Range<RowKey>) -> Rows<'_> {
+        self.stack().rows(range)
+    }
+
+    fn path(&self) -> &Path {
+        self.store.path()
+    }
+}

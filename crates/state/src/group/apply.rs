@@ -1,0 +1,264 @@
+//! Applies chosen slots. Everything here must turn out the same on every replica.
+
+use skerry_command::{
+    Action, Answer, Control, Expiry, Item, Operation, Outcome, Refusal, Response, Scan, Ticket,
+    Timestamp, Verb,
+};
+use skerry_paxos::Slot;
+use skerry_router::{GroupId, Key, Roster};
+
+use super::{Context, Effects, Group};
+use crate::row::{self, Kind};
+use crate::scope::{self, Changes, Scope, Visibility};
+use crate::{Change, Command, Error, Report, Result, Row, SlotBatch, scan};
+
+/// The slot being applied.
+pub(super) struct Turn<'a> {
+    pub context: &'a Context<'a>,
+    pub effects: &'a mut Effects,
+    /// The size of its writes and outcomes so far. A few bytes of commands can make megabytes.
+    spent: usize,
+    /// Whether it ran a sweep, after which the engine needs to hear of the next one.
+    pub swept: bool,
+}
+
+impl Group {
+    pub fn apply(
+        &mut self,
+        slot: Slot,
+        change: Change,
+        tickets: Vec<Option<Ticket>>,
+        context: &Context<'_>,
+        effects: &mut Effects,
+    ) -> Result<()> {
+        let group = self.id();
+        assert_eq!(slot, self.state.applied.next(), "slots apply in order");
+        self.state.applied = slot;
+
+        match change {
+            Change::Noop => {}
+            Change::Roster(roster) => self.change_roster(roster, effects),
+            Change::Commands(bytes) => {
+                let batch = SlotBatch::decode(&bytes);
+                let batch = batch.map_err(|_| Error::UnknownCommand { group, slot })?;
+                self.run_batch(batch, tickets, context, effects)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn change_roster(&mut self, roster: Roster, effects: &mut Effects) {
+        let route = &mut self.state.route;
+        route.generation += u64::from(roster.version.saturating_sub(route.roster.version));
+        route.roster = roster;
+        effects.reports.push(Report::Rerouted {
+            route: route.clone(),
+            child: None,
+        });
+    }
+
+    fn run_batch(
+        &mut self,
+        batch: SlotBatch,
+        tickets: Vec<Option<Ticket>>,
+        context: &Context<'_>,
+        effects: &mut Effects,
+    ) -> Result<()> {
+        let mut turn = Turn {
+            context,
+            effects,
+            spent: 0,
+            swept: false,
+        };
+        let state = &mut self.state;
+        state.clock = state.clock.max(batch.stamp);
+        state.sessions.age(state.clock, context.limits);
+
+        let mut tickets = tickets.into_iter();
+        for command in batch.commands {
+            self.advance_time(batch.stamp);
+            self.run_command(command, tickets.next().flatten(), &mut turn)?;
+        }
+
+        let sweep_at = self.sweep_at();
+        if turn.swept || sweep_at != self.reported_sweep {
+            self.reported_sweep = sweep_at;
+            effects.reports.push(Report::SweepAt(self.id(), sweep_at));
+        }
+        Ok(())
+    }
+
+    fn advance_time(&mut self, stamp: Timestamp) {
+        let state = &mut self.state;
+        state.time = stamp.max(Timestamp(state.time.0.saturating_add(1)));
+        if state.holds.expire(state.time) {
+            self.drop_ended_pins();
+        }
+    }
+
+    fn run_command(
+        &mut self,
+        command: Command,
+        ticket: Option<Ticket>,
+        turn: &mut Turn<'_>,
+    ) -> Result<()> {
+        if command.action.is_read_only() {
+            // It leaves nothing behind but the time, so only the replica that was asked runs it.
+            let now = self.state.time;
+            return ticket.map_or(Ok(()), |ticket| {
+                self.read(
+                    ticket,
+                    command.action,
+                    now,
+                    false,
+                    turn.context,
+                    turn.effects,
+                )
+            });
+        }
+
+        // Ownership comes before deduplication. After a split, only the owner's table can tell
+        // whether a write has run, since the other half hears nothing of it.
+        if let Some(key) = self.stray_key(&command.action) {
+            let stray = ticket.map(|ticket| (ticket, key.clone()));
+            turn.effects.strays.extend(stray);
+            return Ok(());
+        }
+
+        let response = self.run_once(command, turn)?;
+        let reply = ticket.map(|ticket| (ticket, response));
+        turn.effects.replies.extend(reply);
+        Ok(())
+    }
+
+    /// Runs a write unless it has run before. A refusal is not remembered, so a retry may run.
+    fn run_once(
+        &mut self,
+        Command { id, action }: Command,
+        turn: &mut Turn<'_>,
+    ) -> Result<Response> {
+        let limits = turn.context.limits;
+        if let Some(id) = &id
+            && let Some(response) = self.state.sessions.recall(id, self.state.clock, limits)
+        {
+            return Ok(response);
+        }
+        if self.state.holds.is_holding() && !passes_hold(&action) {
+            return Ok(Err(Refusal::Held));
+        }
+        if turn.spent >= limits.slot_bytes && !matches!(action, Action::Control(_)) {
+            return Ok(Err(Refusal::Overloaded));
+        }
+
+        self.load.note(&action);
+        let response = match action {
+            Action::Control(control) => self.control(*control, turn)?,
+            action => Ok(self.write(action, turn)?),
+        };
+        if let Ok(outcome) = &response {
+            turn.spent += outcome.size();
+            if let Some(id) = &id {
+                self.state.sessions.remember(id, outcome.clone(), limits);
+            }
+        }
+        Ok(response)
+    }
+
+    fn write(&mut self, action: Action, turn: &mut Turn<'_>) -> Result<Outcome> {
+        let time = self.state.time;
+        let rows = self.buffer.over(turn.context.store);
+        let mut visibility = Visibility::new(time, time);
+        let mut scope = Scope::new(&rows, &self.state.deletions, &mut visibility);
+
+        let outcome = match action {
+            Action::One(Operation {
+                key,
+                verb:
+                    Verb::Put {
+                        value,
+                        expiry: expiry @ (Expiry::Never | Expiry::After(1..)),
+                        check: None,
+                    },
+            }) => {
+                // The commonest write of all reads nothing and cannot fail, so it needs no scope.
+                let (version, length) = (time, value.len() as u32);
+                let item = Item {
+                    value,
+                    version,
+                    expires_at: scope::expires_at(expiry, time, None),
+                };
+                self.store_item(key, item, turn);
+                return Ok(Outcome::One(Answer::Written { version, length }));
+            }
+            Action::One(operation) => Outcome::One(scope.operation(&operation)?),
+            Action::Transaction(transaction) => scope.transaction(&transaction)?,
+            Action::DeletePage(scan) => return self.delete_page(*scan, turn),
+            Action::Scan(_) | Action::Control(_) => unreachable!("not a write to keys"),
+        };
+
+        let changes = scope.changes;
+        self.commit(changes, turn);
+        Ok(outcome)
+    }
+
+    fn delete_page(&mut self, mut scan: Scan, turn: &mut Turn<'_>) -> Result<Outcome> {
+        (scan.keys_only, scan.count_only) = (true, false);
+        let time = self.state.time;
+        let rows = self.buffer.over(turn.context.store);
+        let most_rows = turn.context.limits.scan_rows;
+        let mut visibility = Visibility::new(time, time);
+        let mut page = scan::page(&rows, self.span(), &scan, most_rows, &mut visibility)?;
+
+        for (key, _) in std::mem::take(&mut page.items) {
+            self.erase(key, time, turn);
+        }
+        Ok(Outcome::Page(Box::new(page)))
+    }
+
+    fn commit(&mut self, changes: Changes, turn: &mut Turn<'_>) {
+        for (key, item) in changes {
+            match item {
+                Some(item) => self.store_item(key, item, turn),
+                None => self.erase(key, self.state.time, turn),
+            }
+        }
+    }
+
+    /// Writes a key without reading it. If it used to expire, a sweep clears up its expiry row.
+    fn store_item(&mut self, key: Key, item: Item, turn: &mut Turn<'_>) {
+        turn.spent += key.as_bytes().len() + item.value.len();
+        let value = row::encode_item(&item);
+        self.buffer.write(Kind::Data.of_key(&key), Some(value));
+
+        if let Some(expires_at) = item.expires_at {
+            let due = row::encode(&expires_at);
+            self.buffer.write(Kind::Expiry.of_key(&key), Some(due));
+            self.state.sweeper.expect(expires_at);
+        }
+        if self.id() == GroupId::DIRECTORY {
+            let value = Some((item.value, item.version));
+            turn.effects.directory.push(Row { key, value });
+        }
+    }
+
+    /// Deletes a key that was last seen just before `gone_at`.
+    pub(super) fn erase(&mut self, key: Key, gone_at: Timestamp, turn: &mut Turn<'_>) {
+        turn.spent += key.as_bytes().len();
+        self.buffer.write(Kind::Data.of_key(&key), None);
+        if self.state.sweeper.due().is_some() {
+            self.buffer.write(Kind::Expiry.of_key(&key), None);
+        }
+
+        let most = turn.context.limits.deletions;
+        self.state.deletions.note(&key, gone_at, most);
+        if self.id() == GroupId::DIRECTORY {
+            turn.effects.directory.push(Row { key, value: None });
+        }
+    }
+}
+
+/// Whether an action changes neither what the group shows nor what it owns.
+fn passes_hold(action: &Action) -> bool {
+    matches!(action, Action::Control(control)
+        if !matches!(**control, Control::Split { .. } | Control::Narrow(_) | Control::RaiseTime(_)))
+}

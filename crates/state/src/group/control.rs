@@ -1,0 +1,163 @@
+//! The cluster's own writes to a group: splits, pins, holds and the like.
+
+use std::time::Duration;
+
+use skerry_command::{Control, Outcome, Refusal, Response, Timestamp};
+use skerry_paxos::Slot;
+use skerry_router::{GroupId, Key, Route, Span};
+
+use super::apply::Turn;
+use super::{Group, Load};
+use crate::{Report, Result};
+
+/// Versions must go on rising, so a group's time stays well short of the end of its type.
+const LATEST_TIME: Timestamp = Timestamp(1 << 62);
+/// A child's log starts trimmed, so that nobody takes its log for the whole of its state.
+const CHILD_BASE: Slot = Slot(1);
+
+impl Group {
+    pub(super) fn control(&mut self, control: Control, turn: &mut Turn<'_>) -> Result<Response> {
+        let outcome = match control {
+            Control::Split {
+                generation,
+                at,
+                child,
+            } => self.split(generation, &at, child, turn),
+            Control::Narrow(span) => self.narrow(&span, turn),
+            Control::Pin { id } => {
+                self.add_pin(id, turn);
+                self.own_route()
+            }
+            Control::Hold { id, micros } => return Ok(self.hold(id, micros, turn)),
+            Control::Release { id } => Outcome::Released {
+                held: self.state.holds.release(id),
+            },
+            Control::Unpin { id } => {
+                self.state.holds.unpin(id);
+                self.drop_ended_pins();
+                Outcome::Done
+            }
+            Control::Renew { id } => self.renew_pin(id, turn),
+            Control::Sweep => {
+                turn.swept = true;
+                self.sweep(turn)?;
+                Outcome::Done
+            }
+            Control::RaiseTime(time) => return Ok(self.raise_time(time)),
+            Control::Midpoint { .. } | Control::Hash { .. } => unreachable!("not a write"),
+        };
+        Ok(Ok(outcome))
+    }
+
+    fn own_route(&self) -> Outcome {
+        Outcome::Routes(vec![self.state.route.clone()])
+    }
+
+    fn split(&mut self, generation: u64, at: &Key, id: GroupId, turn: &mut Turn<'_>) -> Outcome {
+        let is_planned = generation == self.state.route.generation;
+        let is_new = id != self.id() && id != GroupId::DIRECTORY;
+        let Some((left, right)) = self.span().split(at).filter(|_| is_planned && is_new) else {
+            return self.own_route();
+        };
+        self.reroute(left);
+
+        // The child's rows stay in the parent's buffer: it opens only once a sync has stored them.
+        let mut state = self.state.clone();
+        state.applied = CHILD_BASE;
+        state.route = Route {
+            group: id,
+            span: right,
+            ..state.route
+        };
+        let mut child = Self::new(state, CHILD_BASE);
+        child.pins.clone_from(&self.pins);
+
+        let (route, child_route) = (self.state.route.clone(), child.state.route.clone());
+        turn.effects.children.push((self.id(), child));
+        turn.effects.reports.push(Report::Rerouted {
+            route: route.clone(),
+            child: Some(child_route.clone()),
+        });
+        Outcome::Routes(vec![route, child_route])
+    }
+
+    fn narrow(&mut self, span: &Span, turn: &mut Turn<'_>) -> Outcome {
+        let old = self.span().clone();
+        let Some(kept) = old.intersection(span) else {
+            return self.own_route();
+        };
+        if kept == old || self.id() == GroupId::DIRECTORY {
+            return self.own_route();
+        }
+
+        let outside = [(old.start, kept.start.clone()), (kept.end.clone(), old.end)];
+        let outside = outside.map(|(start, end)| (self.id(), Span { start, end }));
+        turn.effects.abandoned.extend(outside);
+
+        self.reroute(kept);
+        turn.effects.reports.push(Report::Rerouted {
+            route: self.state.route.clone(),
+            child: None,
+        });
+        self.own_route()
+    }
+
+    fn reroute(&mut self, span: Span) {
+        self.state.route.span = span;
+        self.state.route.generation += 1;
+        self.load = Load::default();
+    }
+
+    fn hold(&mut self, id: u64, micros: u64, turn: &mut Turn<'_>) -> Response {
+        // A repeat must not begin again a hold that has ended: its pin is of the first time.
+        if !self.state.holds.knows_hold(id) {
+            if self.state.holds.is_holding() {
+                return Err(Refusal::Held);
+            }
+            let deadline = self.state.time + Duration::from_micros(micros);
+            self.state.holds.hold(id, deadline);
+            self.add_pin(id, turn);
+        }
+        Ok(self.own_route())
+    }
+
+    fn add_pin(&mut self, id: u64, turn: &mut Turn<'_>) {
+        if self.state.holds.has_pin(id) {
+            return;
+        }
+        let deadline = self.state.time + turn.context.limits.pin_lifetime;
+        self.state.holds.pin(id, deadline);
+        self.drop_ended_pins();
+
+        let pin = self.pin(id, turn.context.store);
+        if pin.rows.is_buffered() {
+            turn.effects.pinned.push(self.id());
+        }
+        self.pins.push(pin);
+    }
+
+    fn renew_pin(&mut self, id: u64, turn: &Turn<'_>) -> Outcome {
+        if !self.state.holds.has_pin(id) {
+            return Outcome::NoPin;
+        }
+        let deadline = self.state.time + turn.context.limits.pin_lifetime;
+        self.state.holds.unpin(id);
+        self.state.holds.pin(id, deadline);
+        self.own_route()
+    }
+
+    pub(super) fn drop_ended_pins(&mut self) {
+        self.pins.retain(|pin| self.state.holds.has_pin(pin.id));
+    }
+
+    fn raise_time(&mut self, time: Timestamp) -> Response {
+        if time > LATEST_TIME {
+            return Err(Refusal::Invalid(format!(
+                "the time {} leaves versions no room to rise; give one below {}",
+                time.0, LATEST_TIME.0
+            )));
+        }
+        self.state.time = self.state.time.max(time);
+        Ok(self.own_route())
+    }
+}

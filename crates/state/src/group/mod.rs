@@ -1,0 +1,176 @@
+//! One group's state, and what applying a slot or serving a read does to it.
+
+mod apply;
+mod control;
+mod deletions;
+mod holds;
+mod load;
+mod read;
+mod sessions;
+mod sweep;
+
+use std::sync::atomic::AtomicUsize;
+
+use serde::{Deserialize, Serialize};
+use skerry_command::{Action, Response, Ticket, Timestamp};
+use skerry_paxos::Slot;
+use skerry_router::{GroupId, Key, Route, Span};
+
+use crate::buffer::{Buffer, Frozen};
+use crate::job::Question;
+use crate::{Limits, Opened, Report, Row, Size, Store};
+
+pub(crate) use deletions::Deletions;
+use holds::Holds;
+use load::Load;
+pub(crate) use load::best_cut;
+use sessions::Sessions;
+use sweep::Sweeper;
+
+/// All of a group but its rows. It is equal on every replica at one slot, travels in snapshots,
+/// and is inherited whole by a split's child.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Replicated {
+    pub route: Route,
+    pub applied: Slot,
+    /// Rises with every command.
+    pub time: Timestamp,
+    /// The latest stamp. Requests are aged by this, since a restore may raise `time` far past it.
+    clock: Timestamp,
+    sessions: Sessions,
+    deletions: Deletions,
+    sweeper: Sweeper,
+    holds: Holds,
+}
+
+impl Replicated {
+    pub fn new(route: Route) -> Self {
+        Self {
+            route,
+            applied: Slot(0),
+            time: Timestamp(0),
+            clock: Timestamp(0),
+            sessions: Sessions::default(),
+            deletions: Deletions::default(),
+            sweeper: Sweeper::default(),
+            holds: Holds::default(),
+        }
+    }
+}
+
+/// A group's replica on this node.
+pub(crate) struct Group {
+    pub state: Replicated,
+    /// See [`Opened::base`].
+    pub base: Slot,
+    pub buffer: Buffer,
+    /// As of the last sync.
+    pub size: Size,
+    /// It takes no task until so many jobs have finished.
+    pub opens_after: u64,
+    /// The pins of `state` that this replica has the rows of. A restart loses them.
+    pub pins: Vec<Pin>,
+    load: Load,
+    /// What the engine was last told.
+    reported_sweep: Option<Timestamp>,
+}
+
+/// A group as it was at one command.
+#[derive(Clone)]
+pub(crate) struct Pin {
+    id: u64,
+    pub rows: Frozen,
+    pub span: Span,
+    time: Timestamp,
+    /// The hash of all but the rows.
+    pub seed: u128,
+}
+
+/// What the groups of a node share while they run.
+pub(crate) struct Context<'a> {
+    pub store: &'a dyn Store,
+    pub limits: &'a Limits,
+    /// The size of the responses made so far in this call of the machine.
+    pub replied: &'a AtomicUsize,
+}
+
+/// What running tasks leaves for the machine to do.
+#[derive(Default)]
+pub(crate) struct Effects {
+    pub replies: Vec<(Ticket, Response)>,
+    pub reports: Vec<Report>,
+    /// Requests for a key that the group does not own.
+    pub strays: Vec<(Ticket, Key)>,
+    /// Reads that are too slow for this thread.
+    pub questions: Vec<(Ticket, Question)>,
+    pub directory: Vec<Row>,
+    /// Each with its parent.
+    pub children: Vec<(GroupId, Group)>,
+    /// Keys that a group gave up, and that no other took.
+    pub abandoned: Vec<(GroupId, Span)>,
+    /// Groups with a new pin, whose memory a sync would free.
+    pub pinned: Vec<GroupId>,
+}
+
+impl Group {
+    pub fn new(state: Replicated, base: Slot) -> Self {
+        let mut group = Self {
+            state,
+            base,
+            buffer: Buffer::default(),
+            size: Size::default(),
+            opens_after: 0,
+            pins: Vec::new(),
+            load: Load::default(),
+            reported_sweep: None,
+        };
+        group.reported_sweep = group.sweep_at();
+        group
+    }
+
+    pub fn id(&self) -> GroupId {
+        self.state.route.group
+    }
+
+    pub fn span(&self) -> &Span {
+        &self.state.route.span
+    }
+
+    pub fn opened(&self) -> Opened {
+        Opened {
+            route: self.state.route.clone(),
+            applied: self.state.applied,
+            base: self.base,
+            time: self.state.time,
+            size: self.size,
+            sweep_at: self.sweep_at(),
+        }
+    }
+
+    /// The group as it now stands.
+    pub fn pin(&mut self, id: u64, store: &dyn Store) -> Pin {
+        Pin {
+            id,
+            rows: Frozen::new(&mut self.buffer, store.freeze()),
+            span: self.span().clone(),
+            time: self.state.time,
+            seed: xxhash_rust::xxh3::xxh3_128(&crate::row::encode(&self.state)),
+        }
+    }
+
+    /// Any command ends a hold or a pin that is past its deadline, but an idle group has none.
+    fn sweep_at(&self) -> Option<Timestamp> {
+        let deadlines = [self.state.sweeper.due(), self.state.holds.next_deadline()];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// A key of the action that the group does not own.
+    fn stray_key<'a>(&self, action: &'a Action) -> Option<&'a Key> {
+        let is_stray = |key: &&Key| !self.span().contains(key);
+        match action {
+            Action::One(operation) => operation.keys().find(is_stray),
+            Action::Transaction(transaction) => transaction.keys().find(is_stray),
+            _ => action.routing_key().filter(is_stray),
+        }
+    }
+}

@@ -1,0 +1,189 @@
+//! The outcomes of recent writes, by which a retry takes effect only once.
+//!
+//! The invariant: a write that has run is in the table, or below its client's `finished_below`, or
+//! was first sent before the horizon. Any other write has not run.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+use skerry_command::{ClientId, Outcome, Refusal, RequestId, Response, Timestamp};
+
+use crate::Limits;
+
+/// Fixed, rather than measured, because every replica must reach the cap at the same write.
+const SESSION_BYTES: usize = 384;
+const ENTRY_BYTES: usize = 64;
+/// An outcome past this size is dropped before the horizon is raised.
+const LARGE_OUTCOME_BYTES: usize = 1024;
+/// How many times in each retention the table is cleared of old writes.
+const CLEARINGS: u32 = 8;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Sessions {
+    clients: BTreeMap<ClientId, Session>,
+    horizon: Timestamp,
+    /// The horizon at the last clearing.
+    cleared: Timestamp,
+    #[serde(skip)]
+    bytes: Option<usize>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+struct Session {
+    finished_below: u64,
+    /// The session stays until the horizon passes this, since `finished_below` guards its writes.
+    last_sent: Timestamp,
+    /// In order of sequence.
+    entries: VecDeque<Entry>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Entry {
+    sequence: u64,
+    first_sent: Timestamp,
+    /// `None` once it has been dropped for its size.
+    outcome: Option<Outcome>,
+}
+
+impl Entry {
+    fn bytes(&self) -> usize {
+        ENTRY_BYTES + self.outcome.as_ref().map_or(0, Outcome::size)
+    }
+}
+
+impl Session {
+    /// Where the entry is, or where it belongs. Most writes are their client's newest.
+    fn position(&self, sequence: u64) -> Result<usize, usize> {
+        match self.entries.back() {
+            Some(last) if last.sequence >= sequence => self
+                .entries
+                .binary_search_by_key(&sequence, |entry| entry.sequence),
+            _ => Err(self.entries.len()),
+        }
+    }
+
+    /// Forgets what the client has finished with, and gives the bytes freed.
+    fn finish_below(&mut self, sequence: u64) -> usize {
+        self.finished_below = self.finished_below.max(sequence);
+        let mut freed = 0;
+        while let Some(first) = self.entries.front()
+            && first.sequence < self.finished_below
+        {
+            freed += first.bytes();
+            self.entries.pop_front();
+        }
+        freed
+    }
+}
+
+impl Sessions {
+    /// The response to a write that must not run now.
+    pub fn recall(&self, id: &RequestId, clock: Timestamp, limits: &Limits) -> Option<Response> {
+        if let Some(session) = self.clients.get(&id.client) {
+            if id.sequence < session.finished_below {
+                return Some(Err(Refusal::Forgotten));
+            }
+            if let Ok(index) = session.position(id.sequence) {
+                let outcome = session.entries[index].outcome.clone();
+                return Some(outcome.ok_or(Refusal::Forgotten));
+            }
+        }
+        if id.first_sent < self.horizon {
+            return Some(Err(Refusal::Forgotten));
+        }
+
+        // It would stay in the table for as long as it is early.
+        let early = id.first_sent > clock + limits.retention;
+        early.then(|| {
+            Err(Refusal::Invalid(format!(
+                "the request says that it was first sent {} seconds from now; take that time from \
+                 the cluster's clock",
+                id.first_sent.since(clock).as_secs()
+            )))
+        })
+    }
+
+    /// Notes the outcome of a write that [`Sessions::recall`] let run.
+    pub fn remember(&mut self, id: &RequestId, outcome: Outcome, limits: &Limits) {
+        let mut bytes = self.bytes.unwrap_or_else(|| self.measure());
+        let session = self.clients.entry(id.client).or_insert_with(|| {
+            bytes += SESSION_BYTES;
+            Session::default()
+        });
+
+        let entry = Entry {
+            sequence: id.sequence,
+            first_sent: id.first_sent,
+            outcome: Some(outcome),
+        };
+        bytes += entry.bytes();
+        let position = session.position(id.sequence);
+        let position = position.expect_err("a write runs once");
+        session.entries.insert(position, entry);
+        session.last_sent = session.last_sent.max(id.first_sent);
+        bytes -= session.finish_below(id.finished_below);
+
+        self.bytes = Some(bytes);
+        if bytes > limits.session_bytes {
+            self.shrink(bytes, limits.session_bytes / 4 * 3);
+        }
+    }
+
+    /// Moves the horizon along with the clock.
+    pub fn age(&mut self, clock: Timestamp, limits: &Limits) {
+        self.horizon = self.horizon.max(clock - limits.retention);
+        if self.horizon.since(self.cleared) >= limits.retention / CLEARINGS {
+            self.clear();
+        }
+    }
+
+    /// Drops large outcomes, which costs only their own retries an answer. If that is not enough
+    /// it raises the horizon, which turns away every write as old.
+    fn shrink(&mut self, mut bytes: usize, target: usize) {
+        let sessions = self.clients.values_mut();
+        let entries = sessions.flat_map(|session| &mut session.entries);
+        let mut large: Vec<_> = entries
+            .filter(|entry| entry.bytes() > LARGE_OUTCOME_BYTES)
+            .collect();
+        large.sort_by_key(|entry| entry.first_sent);
+        for entry in large {
+            if bytes > target {
+                bytes -= entry.outcome.take().map_or(0, |outcome| outcome.size());
+            }
+        }
+
+        let mut ages: Vec<_> = self.ages().collect();
+        ages.sort_unstable();
+        for (sent, size) in ages {
+            if bytes > target {
+                bytes -= size;
+                self.horizon = self.horizon.max(Timestamp(sent.0.saturating_add(1)));
+            }
+        }
+        self.clear();
+    }
+
+    /// Forgets all that the horizon has passed.
+    fn clear(&mut self) {
+        let horizon = self.horizon;
+        self.clients.retain(|_, session| {
+            session.entries.retain(|entry| entry.first_sent >= horizon);
+            session.entries.shrink_to_fit();
+            session.last_sent >= horizon
+        });
+        (self.cleared, self.bytes) = (horizon, None);
+    }
+
+    /// Each thing in the table: how long it must be kept, and its size.
+    fn ages(&self) -> impl Iterator<Item = (Timestamp, usize)> {
+        self.clients.values().flat_map(|session| {
+            let entries = session.entries.iter();
+            let entries = entries.map(|entry| (entry.first_sent, entry.bytes()));
+            entries.chain([(session.last_sent, SESSION_BYTES)])
+        })
+    }
+
+    fn measure(&self) -> usize {
+        self.ages().map(|(_, size)| size).sum()
+    }
+}

@@ -1,0 +1,53 @@
+//! The bounds on the state's memory, and on the work of one step.
+
+use std::time::Duration;
+
+/// What bounds the state.
+///
+/// The fields from `retention` on decide what commands do, so they must be equal on every node.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// The most memory for writes that are not yet in the store. A sync begins at half of it.
+    pub buffer_bytes: usize,
+    /// After making responses of this size, one call of the machine refuses further reads.
+    pub reply_bytes: usize,
+    /// The largest payload of a snapshot's chunk.
+    pub chunk_bytes: usize,
+    /// Whether large batches are spread over several threads, by group.
+    pub parallel: bool,
+
+    /// How long outcomes are remembered, and how far ahead a request's time may be.
+    pub retention: Duration,
+    /// The most memory for one group's remembered outcomes.
+    pub session_bytes: usize,
+    /// A slot whose writes and outcomes have grown to this size refuses its remaining writes.
+    pub slot_bytes: usize,
+    /// The most rows that one page looks at.
+    pub scan_rows: usize,
+    /// The most expiring keys that one sweep looks at.
+    pub sweep_rows: usize,
+    /// How many of its latest deletions a group remembers for watchers.
+    pub deletions: usize,
+    /// How long a pin lasts if nobody lets it go.
+    pub pin_lifetime: Duration,
+}
+
+impl Limits {
+    /// The limits of a node that may use so much memory in all.
+    pub fn for_memory(bytes: u64) -> Self {
+        let share = |divisor: u64| usize::try_from(bytes / divisor).unwrap_or(usize::MAX);
+        Self {
+            buffer_bytes: share(4),
+            reply_bytes: share(32),
+            chunk_bytes: 1 << 20,
+            parallel: false,
+            retention: Duration::from_secs(10 * 60),
+            session_bytes: 16 << 20,
+            slot_bytes: 32 << 20,
+            scan_rows: 20_000,
+            sweep_rows: 2_000,
+            deletions: 256,
+            pin_lifetime: Duration::from_secs(60 * 60),
+        }
+    }
+}

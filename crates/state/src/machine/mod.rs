@@ -1,0 +1,219 @@
+//! Runs the engine's tasks on the groups of one node.
+
+mod batch;
+mod groups;
+mod lifecycle;
+mod sync;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::atomic::AtomicUsize;
+
+use skerry_command::{Response, Ticket, Timestamp};
+use skerry_paxos::Slot;
+use skerry_router::GroupId;
+
+use crate::buffer::Frozen;
+use crate::group::Group;
+use crate::job::{self, Finished, Tally, Work};
+use crate::row::{self, Kind};
+use crate::{
+    DirectoryRows, Done, Job, Limits, Opened, Report, Result, Snapshot, Staged, StagedId, Store,
+    Task,
+};
+
+use groups::Groups;
+use sync::Plan;
+
+/// The applied state of every group on a node. One thread owns it.
+///
+/// It reads the store but never writes it: that is the work of [`Job`]s. After any error it must
+/// be dropped.
+pub struct Machine<S> {
+    store: S,
+    limits: Limits,
+    groups: Groups,
+    /// Tasks that wait for room in the buffers.
+    backlog: VecDeque<Task>,
+    staged: BTreeMap<StagedId, Staged>,
+    plan: Plan,
+    /// Buffered, and not yet given to a job.
+    waiting_bytes: usize,
+    /// Buffered, and being written by jobs.
+    syncing_bytes: usize,
+    issued_jobs: u64,
+    finished_jobs: u64,
+    syncs: u64,
+    log_mark: u64,
+    /// The latest time of any group.
+    time: Timestamp,
+}
+
+/// What a store held when it was opened.
+#[derive(Clone, Debug)]
+pub struct Recovered {
+    /// Its groups, in order of id.
+    pub groups: Vec<Opened>,
+    /// Every row of the directory.
+    pub directory: DirectoryRows,
+    /// What [`Machine::set_log_mark`] had been given before the last sync, or 0.
+    pub log_mark: u64,
+}
+
+/// What the driver must pass on. The machine appends to it.
+#[derive(Debug, Default)]
+pub struct Output {
+    /// For those who wait.
+    pub replies: Vec<(Ticket, Response)>,
+    /// For the engine, in order.
+    pub reports: Vec<Report>,
+    /// For the thread that writes the store, in order.
+    pub jobs: Vec<Job>,
+}
+
+/// Gauges and counters.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stats {
+    /// The memory of writes that are not yet in the store.
+    pub buffered_bytes: u64,
+    /// Jobs whose results have not come back.
+    pub pending_jobs: u64,
+    /// Writes of the store since it was opened.
+    pub syncs: u64,
+}
+
+impl<S: Store> Machine<S> {
+    /// Loads every group of a store.
+    pub fn open(store: S, limits: Limits) -> Result<(Self, Recovered)> {
+        let log_mark = row::read_marker(&store)?;
+        let mut groups = Groups::default();
+        let mut opened = Vec::new();
+        for found in store.range(Kind::Group.all()) {
+            let (base, state) = row::decode(&found?.1, &store)?;
+            let mut group = Group::new(state, base);
+            group.size = Tally::read(&store, group.id())?.size;
+            opened.push(group.opened());
+            groups.insert(group);
+        }
+
+        let time = opened.iter().map(|group| group.time).max();
+        let recovered = Recovered {
+            groups: opened,
+            directory: job::directory_rows(&store)?,
+            log_mark,
+        };
+        let machine = Self {
+            store,
+            limits,
+            groups,
+            backlog: VecDeque::new(),
+            staged: BTreeMap::new(),
+            plan: Plan::default(),
+            waiting_bytes: 0,
+            syncing_bytes: 0,
+            issued_jobs: 0,
+            finished_jobs: 0,
+            syncs: 0,
+            log_mark,
+            time: time.unwrap_or_default(),
+        };
+        Ok((machine, recovered))
+    }
+
+    /// Runs tasks in order. If the buffers fill up it keeps the rest, and a later
+    /// [`Machine::finish`] runs them.
+    pub fn run(&mut self, tasks: impl IntoIterator<Item = Task>, out: &mut Output) -> Result<()> {
+        self.backlog.extend(tasks);
+        let before = self.backlog.len();
+        let replied = AtomicUsize::new(0);
+
+        while !self.is_full()
+            && let Some(task) = self.backlog.pop_front()
+        {
+            self.run_task(task, &replied, out)?;
+            if self.waiting_bytes > self.limits.buffer_bytes / 2 {
+                self.sync_all(false, out);
+            }
+        }
+        self.sync_urgent(out);
+
+        let tasks = (before - self.backlog.len()) as u64;
+        if tasks > 0 {
+            let time = self.time;
+            out.reports.push(Report::Ran { tasks, time });
+        }
+        Ok(())
+    }
+
+    /// Takes the result of the oldest unfinished job.
+    pub fn finish(&mut self, done: Done, out: &mut Output) -> Result<()> {
+        self.finished_jobs += 1;
+        match done.0 {
+            Finished::Written(written) => self.finish_write(*written, out),
+            Finished::Answered(ticket, outcome) => out.replies.push((ticket, Ok(outcome))),
+            Finished::Freed => {}
+        }
+        self.run([], out)
+    }
+
+    /// Whether no task will run until a job has finished.
+    pub fn is_full(&self) -> bool {
+        self.syncing_bytes > 0
+            && self.waiting_bytes + self.syncing_bytes >= self.limits.buffer_bytes
+    }
+
+    /// Sets a number for later syncs to store, such as that of the log's last synced frame. A log
+    /// that is found to end before [`Recovered::log_mark`] has lost what it had synced.
+    pub fn set_log_mark(&mut self, mark: u64) {
+        self.log_mark = mark;
+    }
+
+    /// A group's state as it now stands, unless this node has no open replica of it.
+    pub fn snapshot(&mut self, group: GroupId) -> Option<Snapshot> {
+        let group = self.groups.open_mut(group, self.finished_jobs)?;
+        let rows = Frozen::new(&mut group.buffer, self.store.freeze());
+        Some(Snapshot::new(&group.state, rows, self.limits.chunk_bytes))
+    }
+
+    /// Keeps a received snapshot under an id that is not in use, for [`Task::Install`] or
+    /// [`Task::Discard`].
+    pub fn stage(&mut self, id: StagedId, staged: Staged) {
+        let replaced = self.staged.insert(id, staged);
+        assert!(replaced.is_none(), "each staged snapshot has its own id");
+    }
+
+    /// A group's applied slot and the hash of all its state, for checking replicas against each
+    /// other. It reads the whole group.
+    pub fn digest(&mut self, group: GroupId) -> Result<Option<(Slot, u128)>> {
+        let Some(group) = self.groups.open_mut(group, self.finished_jobs) else {
+            return Ok(None);
+        };
+        let hash = job::hash(&group.pin(0, &self.store))?;
+        Ok(Some((group.state.applied, hash)))
+    }
+
+    /// Gauges and counters, at no cost.
+    pub fn stats(&self) -> Stats {
+        Stats {
+            buffered_bytes: (self.waiting_bytes + self.syncing_bytes) as u64,
+            pending_jobs: self.issued_jobs - self.finished_jobs,
+            syncs: self.syncs,
+        }
+    }
+
+    fn run_task(&mut self, task: Task, replied: &AtomicUsize, out: &mut Output) -> Result<()> {
+        match task {
+            Task::Apply { .. } | Task::Read { .. } => self.run_batch(task, replied, out)?,
+            Task::Create { route, rows } => self.create(route, rows, out),
+            Task::Install { header, staged } => self.install(&header, staged, out),
+            Task::Discard(staged) => drop(self.staged.remove(&staged)),
+            Task::Remove(group) => self.remove(group, out),
+            Task::Sync => self.sync_all(true, out),
+        }
+        Ok(())
+    }
+
+    fn issue(&mut self, work: Work, out: &mut Output) {
+        self.issued_jobs += 1;
+        out.jobs.push(Job(work));
+    }
+}

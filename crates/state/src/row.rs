@@ -1,0 +1,160 @@
+//! The rows of the store. A row's key begins with a byte that names its kind, and its value with
+//! a byte of flags.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use skerry_command::{Item, Timestamp};
+use skerry_router::{GroupId, Key, Span};
+use smallvec::SmallVec;
+
+use crate::{Error, Result, View};
+
+/// The key of a row. Most are short enough to compare without following a pointer.
+pub type RowKey = SmallVec<[u8; 32]>;
+
+/// The format of the store and of snapshots.
+pub(crate) const FORMAT: u8 = 1;
+
+const PLAIN: u8 = 0;
+const EXPIRES: u8 = 1;
+
+/// What a row holds. Rows sort by kind first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// The format and the driver's log mark.
+    Marker = 0,
+    /// All of a group but its keys, by group id.
+    Group = 1,
+    /// A group's size, by group id.
+    Tally = 2,
+    /// A user's value, by storage key.
+    Data = 3,
+    /// When a key is due to be swept, by storage key, so that a split divides these rows too.
+    Expiry = 4,
+}
+
+impl Kind {
+    /// The kinds of row that belong to whichever group owns their storage key, in order.
+    pub const SPANNED: [Self; 2] = [Self::Data, Self::Expiry];
+
+    fn row(self, rest: &[u8]) -> RowKey {
+        let mut row = RowKey::with_capacity(1 + rest.len());
+        row.push(self as u8);
+        row.extend_from_slice(rest);
+        row
+    }
+
+    pub fn of_key(self, key: &Key) -> RowKey {
+        self.row(key.as_bytes())
+    }
+
+    pub fn of_group(self, group: GroupId) -> RowKey {
+        self.row(&group.0.to_be_bytes())
+    }
+
+    pub fn of_span(self, span: &Span) -> Range<RowKey> {
+        self.of_key(&span.start)..self.of_key(&span.end)
+    }
+
+    pub fn all(self) -> Range<RowKey> {
+        self.row(&[])..RowKey::from_slice(&[self as u8 + 1])
+    }
+}
+
+/// The storage key within the key of a data or expiry row.
+pub(crate) fn storage_key(row: &[u8]) -> Key {
+    Key::from_bytes(Bytes::copy_from_slice(&row[1..]))
+}
+
+/// Whether a row is one that the owner of `span` keeps.
+pub(crate) fn is_within(row: &[u8], span: &Span) -> bool {
+    row.split_first().is_some_and(|(&kind, key)| {
+        Kind::SPANNED.iter().any(|&spanned| spanned as u8 == kind)
+            && (span.start.as_bytes()..span.end.as_bytes()).contains(&key)
+    })
+}
+
+pub(crate) fn encode_item(item: &Item) -> Bytes {
+    let mut bytes = Vec::with_capacity(head_length(item.expires_at.is_some()) + item.value.len());
+    bytes.push(item.expires_at.map_or(PLAIN, |_| EXPIRES));
+    bytes.extend_from_slice(&item.version.0.to_be_bytes());
+    if let Some(expires_at) = item.expires_at {
+        bytes.extend_from_slice(&expires_at.0.to_be_bytes());
+    }
+    bytes.extend_from_slice(&item.value);
+    bytes.into()
+}
+
+pub(crate) fn decode_item(mut bytes: Bytes, source: &dyn View) -> Result<Item> {
+    let (version, expires_at) = decode_head(&bytes).ok_or_else(|| unreadable(source))?;
+    bytes::Buf::advance(&mut bytes, head_length(expires_at.is_some()));
+    Ok(Item {
+        value: bytes,
+        version,
+        expires_at,
+    })
+}
+
+/// The version and expiry of a data row, unless it is malformed.
+pub(crate) fn decode_head(bytes: &[u8]) -> Option<(Timestamp, Option<Timestamp>)> {
+    let time_at = |offset: usize| {
+        let bytes = bytes.get(offset..)?.first_chunk()?;
+        Some(Timestamp(u64::from_be_bytes(*bytes)))
+    };
+    match *bytes.first()? {
+        PLAIN => Some((time_at(1)?, None)),
+        EXPIRES => Some((time_at(1)?, Some(time_at(9)?))),
+        _ => None,
+    }
+}
+
+/// The length of the user's key and value in a data row, give or take its bucket.
+pub(crate) fn user_bytes(row: &[u8], value: &[u8]) -> u64 {
+    const KIND_AND_NAMESPACE: usize = 5;
+    let overhead = KIND_AND_NAMESPACE + head_length(value.first() == Some(&EXPIRES));
+    (row.len() + value.len()).saturating_sub(overhead) as u64
+}
+
+fn head_length(expires: bool) -> usize {
+    if expires { 17 } else { 9 }
+}
+
+/// Encodes the value of any row but a data row.
+pub(crate) fn encode(value: &impl Serialize) -> Bytes {
+    let bytes = postcard::to_extend(value, vec![PLAIN]);
+    bytes.expect("writing to memory cannot fail").into()
+}
+
+pub(crate) fn try_decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(bytes.strip_prefix(&[PLAIN])?).ok()
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8], source: &dyn View) -> Result<T> {
+    try_decode(bytes).ok_or_else(|| unreadable(source))
+}
+
+fn unreadable(source: &dyn View) -> Error {
+    Error::damaged(source.path(), "a row is of no known kind")
+}
+
+/// The one row that every store has.
+pub(crate) fn marker(log_mark: u64) -> (RowKey, Bytes) {
+    (Kind::Marker.row(&[]), encode(&(FORMAT, log_mark)))
+}
+
+/// Checks the store's format, and gives its log mark.
+pub(crate) fn read_marker(store: &dyn View) -> Result<u64> {
+    let bytes = store.get(&Kind::Marker.row(&[]))?;
+    let bytes = bytes.ok_or_else(|| Error::damaged(store.path(), "its first row is missing"))?;
+
+    match decode::<u8>(&bytes, store)? {
+        FORMAT => Ok(decode::<(u8, u64)>(&bytes, store)?.1),
+        found => Err(Error::NewerFormat {
+            path: store.path().to_owned(),
+            found,
+        }),
+    }
+}

@@ -1,0 +1,88 @@
+//! Reads a snapshot out, a chunk at a time.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+
+use super::chunk::Chain;
+use crate::buffer::Frozen;
+use crate::group::Replicated;
+use crate::row::{self, Kind};
+use crate::{Header, Result, RowKey, View};
+
+/// A group's state at one slot. It may be read on any thread, while the group goes on.
+pub struct Snapshot {
+    header: Header,
+    rows: Frozen,
+    unread: VecDeque<Range<RowKey>>,
+    /// Read, but not yet in a chunk.
+    pending: BytesMut,
+    chunk_bytes: usize,
+    chain: Chain,
+}
+
+impl Snapshot {
+    pub(crate) fn new(state: &Replicated, rows: Frozen, chunk_bytes: usize) -> Self {
+        let mut pending = BytesMut::new();
+        put_field(&mut pending, &[row::FORMAT]);
+        put_field(&mut pending, &row::encode(state));
+
+        Self {
+            header: Header {
+                route: state.route.clone(),
+                slot: state.applied,
+            },
+            rows,
+            unread: Kind::SPANNED
+                .map(|kind| kind.of_span(&state.route.span))
+                .into(),
+            pending,
+            chunk_bytes: chunk_bytes.max(1),
+            chain: Chain::default(),
+        }
+    }
+
+    /// What it holds.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// The next chunk, until there are no more. It reads the disk.
+    pub fn next_chunk(&mut self) -> Result<Option<Bytes>> {
+        if self.chain.ended {
+            return Ok(None);
+        }
+        self.fill()?;
+
+        let length = self.pending.len().min(self.chunk_bytes);
+        let last = self.unread.is_empty() && length == self.pending.len();
+        let chunk = self.chain.seal(&self.pending[..length], last);
+        self.pending.advance(length);
+        Ok(Some(chunk))
+    }
+
+    fn fill(&mut self) -> Result<()> {
+        while self.pending.len() < self.chunk_bytes
+            && let Some(range) = self.unread.pop_front()
+        {
+            for found in self.rows.range(range.clone()) {
+                let (mut key, value) = found?;
+                put_field(&mut self.pending, &key);
+                put_field(&mut self.pending, &value);
+
+                if self.pending.len() >= self.chunk_bytes {
+                    key.push(0);
+                    self.unread.push_front(key..range.end);
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn put_field(stream: &mut BytesMut, field: &[u8]) {
+    stream.put_u32(u32::try_from(field.len()).expect("rows and sessions are bounded"));
+    stream.put_slice(field);
+}

@@ -1,0 +1,139 @@
+//! The thread that merges a store's tables.
+//!
+//! fjall's own workers are driven by its memtables, which we never use. They would run one step
+//! for each ingestion, hold no ingestion back, and leave dead tables on an idle disk. This thread
+//! works until the tree is in shape, and then sleeps until the next ingestion.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+
+use lsm_tree::compaction::Leveled;
+use lsm_tree::{AbstractTree, AnyTree, SeqNo};
+
+use super::disk::tree_error;
+use crate::{Error, Result};
+
+const TABLE_BYTES: u64 = 64 << 20;
+/// So many ingested tables are merged at once.
+const MERGE_AT_TABLES: u8 = 8;
+/// Each unmerged run slows every read, so ingestion waits at this many.
+const STALL_AT_RUNS: usize = 24;
+/// The whole tree is merged once one row in so many is a deletion, which frees their space.
+const ROWS_PER_TOMBSTONE: u64 = 4;
+/// Frozen views hold their own tables, so no overwritten row need be kept.
+const KEEP_NO_HISTORY: SeqNo = SeqNo::MAX;
+
+pub(super) struct Compactor {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    tree: AnyTree,
+    path: PathBuf,
+    status: Mutex<Status>,
+    changed: Condvar,
+}
+
+#[derive(Default)]
+struct Status {
+    wanted: bool,
+    stopped: bool,
+    failure: Option<Error>,
+}
+
+impl Compactor {
+    pub fn start(tree: AnyTree, path: &Path) -> Result<Self> {
+        let shared = Arc::new(Shared {
+            tree,
+            path: path.to_owned(),
+            status: Mutex::default(),
+            changed: Condvar::new(),
+        });
+        let thread = thread::Builder::new().name("compact".to_owned()).spawn({
+            let shared = Arc::clone(&shared);
+            move || shared.work()
+        });
+
+        let thread = Some(thread.map_err(|cause| Error::io(path, cause))?);
+        let compactor = Self { shared, thread };
+        compactor.wake();
+        Ok(compactor)
+    }
+
+    pub fn wake(&self) {
+        self.shared.update(|status| status.wanted = true);
+    }
+
+    /// Waits until the tree can take another run. Fails if a merge has failed.
+    pub fn wait_for_room(&self) -> Result<()> {
+        let shared = &self.shared;
+        let mut status = shared
+            .wait_until(|status| status.stopped || shared.tree.l0_run_count() < STALL_AT_RUNS);
+
+        if status.stopped {
+            let earlier = || Error::damaged(&shared.path, "an earlier merge of tables failed");
+            return Err(status.failure.take().unwrap_or_else(earlier));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Compactor {
+    fn drop(&mut self) {
+        self.shared.update(|status| status.stopped = true);
+        if let Some(thread) = self.thread.take() {
+            // A panic there has been printed already, and the store is closing anyway.
+            let _ = thread.join();
+        }
+    }
+}
+
+impl Shared {
+    fn work(&self) {
+        while self.next_turn() {
+            let result = self.step();
+            self.update(|status| match result {
+                Ok(changed) => status.wanted |= changed,
+                Err(error) => {
+                    status.failure = Some(tree_error(&self.path, error));
+                    status.stopped = true;
+                }
+            });
+        }
+    }
+
+    fn next_turn(&self) -> bool {
+        let mut status = self.wait_until(|status| status.wanted || status.stopped);
+        status.wanted = false;
+        !status.stopped
+    }
+
+    /// Does one merge, if any is due, and says whether the tree changed.
+    fn step(&self) -> lsm_tree::Result<bool> {
+        let tree = &self.tree;
+        let before = tree.current_version().id();
+
+        if tree.tombstone_count() * ROWS_PER_TOMBSTONE > tree.approximate_len() as u64 {
+            tree.major_compact(TABLE_BYTES, KEEP_NO_HISTORY)?;
+        } else {
+            let strategy = Leveled::default()
+                .with_l0_threshold(MERGE_AT_TABLES)
+                .with_table_target_size(TABLE_BYTES);
+            tree.compact(Arc::new(strategy), KEEP_NO_HISTORY)?;
+        }
+        Ok(tree.current_version().id() != before)
+    }
+
+    fn update(&self, change: impl FnOnce(&mut Status)) {
+        change(&mut self.wait_until(|_| true));
+        self.changed.notify_all();
+    }
+
+    fn wait_until(&self, ready: impl Fn(&Status) -> bool) -> MutexGuard<'_, Status> {
+        let status = self.status.lock().unwrap_or_else(PoisonError::into_inner);
+        let status = self.changed.wait_while(status, |status| !ready(status));
+        status.unwrap_or_else(PoisonError::into_inner)
+    }
+}
