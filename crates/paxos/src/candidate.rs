@@ -128,8 +128,9 @@ impl Candidate {
         base.quorums().is_quorum(counts)
     }
 
-    /// What the new leader must propose, in the slots after `chosen`, before anything of its own.
-    pub(crate) fn inheritance(&self, chosen: Slot) -> Vec<Value> {
+    /// What the new leader must propose, after the chosen prefix, before anything of its own.
+    pub(crate) fn inheritance(&self, base: &Base) -> Vec<Value> {
+        let chosen = base.learner.chosen;
         let last = self
             .highest
             .last_key_value()
@@ -141,6 +142,7 @@ impl Candidate {
             let value = self
                 .highest
                 .get(&slot)
+                .filter(|entry| !is_overtaken(&entry.value, base))
                 .map_or(Value::Noop, |entry| entry.value.clone());
             let changes_membership = matches!(value, Value::Membership(_));
             values.push(value);
@@ -152,4 +154,10 @@ impl Candidate {
         }
         values
     }
+}
+
+/// Whether `value` changes a membership that a rival change, in an earlier slot, has replaced. It
+/// cannot have been chosen, and must not be: its quorums may miss those of the rival.
+fn is_overtaken(value: &Value, base: &Base) -> bool {
+    matches!(value, Value::Membership(next) if !next.follows(&base.learner.membership))
 }

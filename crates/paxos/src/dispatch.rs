@@ -31,7 +31,7 @@ impl Replica {
         out: &mut Effects,
     ) {
         match message {
-            Message::Probe => self.on_probe(now, from, out),
+            Message::Probe { promised } => self.on_probe(now, from, promised, out),
             Message::ProbeReply {
                 granted,
                 promised,
@@ -80,6 +80,8 @@ impl Replica {
             }
             Message::Refuse { promised } => {
                 if self.role.ballot().is_some_and(|ballot| ballot < promised) {
+                    // Its next ballot must beat this one, even if no probe's answer tells of it.
+                    self.base.promise(promised, out);
                     self.role =
                         Role::Follower(Follower::expecting(now, promised.replica, &mut self.base));
                 }
@@ -136,7 +138,18 @@ impl Replica {
         }
     }
 
-    fn on_probe(&mut self, now: Time, from: ReplicaId, out: &mut Effects) {
+    fn on_probe(&mut self, now: Time, from: ReplicaId, promised: Ballot, out: &mut Effects) {
+        // A sleeping leadership may have been replaced unheard, and its replica may since have
+        // been deleted. Then nothing else would wake this one, and it would refuse for ever.
+        let sleeps = matches!(
+            self.role,
+            Role::Follower(Follower::Led(_)) | Role::Leader(_)
+        );
+        if sleeps && promised > self.base.promised {
+            self.base.promise(promised, out);
+            self.step_down(now);
+        }
+
         let granted = match &mut self.role {
             // A leader that probes has stepped down, whatever its node is doing.
             Role::Follower(follower) if follower.leader() == Some(from) => {
@@ -297,7 +310,7 @@ impl Replica {
                 self.step_down(now);
             }
             Role::Candidate(candidate) if candidate.has_won(base) => {
-                let inheritance = candidate.inheritance(base.learner.chosen);
+                let inheritance = candidate.inheritance(base);
                 base.patience = base.config.patience;
                 self.role =
                     Role::Leader(Leader::start(now, candidate.ballot, inheritance, base, out));

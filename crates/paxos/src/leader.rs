@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use crate::base::Base;
 use crate::handover::Handover;
+use crate::membership::MOST_VOTERS;
 use crate::peers::{Peer, Peers, Votes};
 use crate::{Announcement, Ballot, Effects, Membership, Message, ReplicaId, Slot, Time, Value};
 
@@ -20,7 +21,8 @@ pub enum Declined {
     /// The target of a handover is no voter, cannot be reached, or is behind.
     #[error("the target is not a caught-up voter")]
     NotReady,
-    /// A quorum of the new membership could miss a quorum of the old.
+    /// A quorum of the new membership could miss a quorum of the old, its version is not the next
+    /// one, or it has more than 16 voters.
     #[error("change one voter at a time")]
     TooLargeAChange,
     /// The new membership has no quorum that is reachable and caught up.
@@ -288,7 +290,10 @@ impl Leader {
             || !base.quorums().is_quorum(has_noted)
         {
             Err(Declined::Busy)
-        } else if !base.quorums().intersects(&next.quorums) {
+        } else if !next.follows(&base.learner.membership)
+            || !base.quorums().intersects(&next.quorums)
+            || next.quorums.voters().count() > MOST_VOTERS
+        {
             Err(Declined::TooLargeAChange)
         } else if !next
             .quorums

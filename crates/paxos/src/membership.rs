@@ -6,6 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::ReplicaId;
 
+/// The most voters that a group may have.
+pub(crate) const MOST_VOTERS: usize = 16;
+
 /// The sets of voters that may decide. The one law: any two quorums share a voter.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Quorums {
@@ -51,7 +54,7 @@ impl Quorums {
     /// Majorities that differ by one voter pass. It tries every subset, so voters must be few.
     pub fn intersects(&self, other: &Self) -> bool {
         let voters: Vec<ReplicaId> = self.voters().collect();
-        assert!(voters.len() <= 16, "a group has at most 16 voters");
+        assert!(voters.len() <= MOST_VOTERS, "a group has few voters");
 
         (0..1_u32 << voters.len()).all(|subset| {
             let inside = |replica: ReplicaId| {
@@ -76,7 +79,7 @@ impl Quorums {
 /// The replicas of a group. It governs the slots after the one that it was chosen in.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Membership {
-    /// Rises with each change.
+    /// Rises by one with each change, so it names the membership that a change was made to.
     pub version: u32,
     /// Who votes, and how votes are counted.
     pub quorums: Quorums,
@@ -97,6 +100,11 @@ impl Membership {
     /// The voters, then the learners.
     pub fn replicas(&self) -> impl Iterator<Item = ReplicaId> + '_ {
         self.quorums.voters().chain(self.learners.iter().copied())
+    }
+
+    /// Whether this is a change to `earlier`, and to no other membership.
+    pub(crate) fn follows(&self, earlier: &Self) -> bool {
+        self.version.checked_sub(1) == Some(earlier.version)
     }
 
     /// Whether `replica` is a voter or a learner.

@@ -7,9 +7,12 @@ use crate::{Ballot, Entry, Slot, Value};
 /// A message between two replicas of one group.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Message {
-    /// Would you promise me a new ballot? Asking changes nothing, so a replica that is cut off
+    /// Would you promise me a new ballot? Asking raises no ballot, so a replica that is cut off
     /// cannot disturb a leader that the others still hear.
-    Probe,
+    Probe {
+        /// The sender's own promise.
+        promised: Ballot,
+    },
     /// Answers a probe.
     ProbeReply {
         /// Whether the sender misses a leader too.

@@ -1,6 +1,7 @@
 //! What a leader knows of each replica, its own included.
 
 use crate::base::Base;
+use crate::membership::MOST_VOTERS;
 use crate::{Position, ReplicaId, Slot};
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -33,8 +34,8 @@ impl Votes {
 impl Peers {
     pub(crate) fn new(base: &Base) -> Self {
         assert!(
-            base.quorums().voters().count() <= 16,
-            "a group has at most 16 voters"
+            base.quorums().voters().count() <= MOST_VOTERS,
+            "each voter has a bit"
         );
         let peer = |id: ReplicaId| Peer {
             id,
@@ -75,7 +76,11 @@ impl Peers {
     }
 
     fn bit(&self, id: ReplicaId) -> u16 {
-        let place = self.0.iter().take(16).position(|peer| peer.id == id);
+        let place = self
+            .0
+            .iter()
+            .take(MOST_VOTERS)
+            .position(|peer| peer.id == id);
         place.map_or(0, |place| 1 << place)
     }
 }

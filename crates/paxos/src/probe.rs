@@ -45,8 +45,9 @@ impl Prober {
             .voters()
             .filter(|&voter| voter != base.id)
             .collect();
+        let promised = base.promised;
         for voter in others {
-            base.send(voter, Message::Probe, out);
+            base.send(voter, Message::Probe { promised }, out);
         }
     }
 
