@@ -55,6 +55,9 @@ enum Command {
     // Operating.
 
     // Benchmarking.
+    /// Measure a cluster, compare it with etcd, or check it under faults
+    #[command(subcommand)]
+    Bench(skerry_bench::Bench),
 
     // The manual.
     /// Print a completion script for a shell
@@ -88,6 +91,7 @@ impl CommandLine {
             // Operating.
 
             // Benchmarking.
+            Command::Bench(command) => crate::bench::run(&command, globals),
 
             // The manual.
             Command::Completions(command) => command.run(),

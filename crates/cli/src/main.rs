@@ -4,6 +4,7 @@
 //! [`error`] (the exit statuses) and [`output`] (tables, JSON and users' text).
 
 mod backup;
+mod bench;
 mod command;
 mod confirm;
 mod connect;

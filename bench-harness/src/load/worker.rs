@@ -1,0 +1,84 @@
+//! The workers of one thread. Each has one request in flight at a time.
+
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use anyhow::Result;
+use fastrand::Rng;
+use tokio::runtime::Runtime;
+use tokio::task::JoinSet;
+
+use super::{Shared, Tally};
+use crate::store::{Connection, Door, Store};
+use crate::{interrupt, lock};
+
+pub struct Crew {
+    runtime: Runtime,
+    connection: Connection,
+    workers: usize,
+    tally: Arc<Mutex<Tally>>,
+}
+
+impl Crew {
+    pub fn connect(door: &Door, workers: usize) -> Result<Self> {
+        let runtime = interrupt::runtime()?;
+        Ok(Self {
+            connection: runtime.block_on(door.connect())?,
+            runtime,
+            workers,
+            tally: Arc::default(),
+        })
+    }
+
+    pub fn tally(&self) -> Arc<Mutex<Tally>> {
+        Arc::clone(&self.tally)
+    }
+
+    /// Works until the load stops.
+    pub fn work(self, shared: Arc<Shared>) {
+        let connection = Arc::new(self.connection);
+        self.runtime.block_on(async {
+            let mut workers = JoinSet::new();
+            for _ in 0..self.workers {
+                let (connection, shared) = (Arc::clone(&connection), Arc::clone(&shared));
+                let tally = Arc::clone(&self.tally);
+                workers.spawn(async move { work(&*connection, &shared, &tally).await });
+            }
+            workers.join_all().await;
+        });
+    }
+}
+
+async fn work(store: &impl Store, shared: &Shared, tally: &Mutex<Tally>) {
+    let mut random = Rng::new();
+    let mut ended = Instant::now();
+
+    while !shared.is_stopping() {
+        let began = match &shared.schedule {
+            None => ended,
+            Some(schedule) => match schedule.next().await {
+                Some(due) => due,
+                None => return,
+            },
+        };
+        let result = request(store, shared, &mut random).await;
+        ended = Instant::now();
+
+        let failed = result.is_err();
+        lock(tally).record(ended - began, result);
+        if failed {
+            // An error may come with no wait at all, and the other tasks need their turn.
+            tokio::task::yield_now().await;
+        }
+    }
+}
+
+/// Gives the number of operations that the request held.
+async fn request(store: &impl Store, shared: &Shared, random: &mut Rng) -> Result<u64> {
+    let Some(count) = shared.batch else {
+        return shared.workload.step(store, random).await.map(|()| 1);
+    };
+    let pairs = shared.workload.batch(count, random);
+    let operations = pairs.len() as u64;
+    store.put_many(pairs).await.map(|()| operations)
+}

@@ -1,0 +1,101 @@
+//! Skerry as a generated client in any language sees it: one call for each operation, to nodes in
+//! turn, which forward it. Nothing is retried.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use anyhow::Result;
+use bytes::Bytes;
+use futures_util::future;
+use skerry_proto::v1::store_client::StoreClient;
+use skerry_proto::v1::{DeleteRequest, GetRequest, PutRequest, ScanRequest};
+use tonic::transport::Channel;
+
+use super::{Store, plain_channel};
+use crate::workload::Key;
+
+/// How many calls in a row go to one node, so that they can share packets as they do with etcd's
+/// single connection.
+const CALLS_IN_A_TURN: usize = 64;
+
+pub struct Unary {
+    nodes: Vec<Channel>,
+    calls: AtomicUsize,
+    namespace: String,
+}
+
+impl Unary {
+    pub async fn connect(endpoints: &[String], namespace: &str, timeout: Duration) -> Result<Self> {
+        let nodes = endpoints.iter().map(|it| plain_channel(it, timeout));
+        Ok(Self {
+            nodes: future::try_join_all(nodes).await?,
+            calls: AtomicUsize::new(0),
+            namespace: namespace.to_owned(),
+        })
+    }
+
+    fn node(&self) -> StoreClient<Channel> {
+        let turn = self.calls.fetch_add(1, Ordering::Relaxed) / CALLS_IN_A_TURN;
+        let channel = self.nodes[turn % self.nodes.len()].clone();
+        StoreClient::new(channel).max_decoding_message_size(usize::MAX)
+    }
+}
+
+impl Store for Unary {
+    async fn put(&self, key: &Key, value: Bytes) -> Result<()> {
+        let request = PutRequest {
+            namespace: self.namespace.clone(),
+            key: Bytes::copy_from_slice(key),
+            value,
+            ..PutRequest::default()
+        };
+        self.node().put(request).await?;
+        Ok(())
+    }
+
+    async fn put_many(&self, pairs: Vec<(Key, Bytes)>) -> Result<()> {
+        let puts = pairs
+            .iter()
+            .map(|(key, value)| self.put(key, value.clone()));
+        future::try_join_all(puts).await.map(drop)
+    }
+
+    async fn get(&self, key: &Key) -> Result<Option<Bytes>> {
+        let request = GetRequest {
+            namespace: self.namespace.clone(),
+            key: Bytes::copy_from_slice(key),
+            stale: false,
+        };
+        let response = self.node().get(request).await?.into_inner();
+        Ok(response.entry.map(|entry| entry.value))
+    }
+
+    async fn scan(&self, prefix: &[u8], from: &Key, limit: usize) -> Result<Vec<(Bytes, Bytes)>> {
+        let mut request = ScanRequest {
+            namespace: self.namespace.clone(),
+            prefix: Bytes::copy_from_slice(prefix),
+            start: Bytes::copy_from_slice(from),
+            ..ScanRequest::default()
+        };
+        let mut found = Vec::new();
+        loop {
+            request.limit = (limit - found.len()) as u32;
+            let page = self.node().scan(request.clone()).await?.into_inner();
+            found.extend(page.entries.into_iter().map(|it| (it.key, it.value)));
+            if found.len() >= limit || page.next_page_token.is_empty() {
+                return Ok(found);
+            }
+            request.page_token = page.next_page_token;
+        }
+    }
+
+    async fn delete(&self, key: &Key) -> Result<()> {
+        let request = DeleteRequest {
+            namespace: self.namespace.clone(),
+            key: Bytes::copy_from_slice(key),
+            ..DeleteRequest::default()
+        };
+        self.node().delete(request).await?;
+        Ok(())
+    }
+}

@@ -1,0 +1,127 @@
+//! Loads that other programs make: `skerry import` and `redis-benchmark`.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::net::TcpStream;
+use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+
+use super::{Lab, Row};
+use crate::cluster::process::{Process, free_address, version_of};
+use crate::cluster::{Cluster, PATIENCE, Shape};
+use crate::contest::{Contender, median};
+use crate::interrupt;
+use crate::report::figure;
+
+pub fn import(lab: &mut Lab) -> Result<()> {
+    let (rows, spec) = (lab.amount(1_000_000), lab.spec());
+    let directory = lab.site.directory()?;
+    let file = directory.path().join("rows.jsonl");
+    write_rows(&file, rows, spec.value_size)?;
+
+    let puts = Contender::skerry("Skerry", Shape::default(), spec).run(&lab.site)?;
+    let cluster = Cluster::start(&lab.site, Shape::default())?;
+    let start = Instant::now();
+    cluster
+        .operator()
+        .run_on("import", Some(file.as_os_str()))?;
+    let rate = rows as f64 / start.elapsed().as_secs_f64();
+
+    let measure = format!(
+        "an import of {} rows, against the harness's puts",
+        figure::number(rows as f64)
+    );
+    let rates = [("import", rate), ("puts", puts.ops_per_second)];
+    lab.add(
+        Row::new(measure, "50% or more")
+            .plain_ratio(rates, 0.5)
+            .errors(puts.errors),
+    )
+}
+
+fn write_rows(path: &Path, rows: u64, value_size: usize) -> Result<()> {
+    let mut file = BufWriter::new(File::create(path)?);
+    let mut random = fastrand::Rng::new();
+    for row in 0..rows {
+        let value: String = (0..value_size).map(|_| random.alphanumeric()).collect();
+        writeln!(file, r#"{{"key":"{row:016}","value":"{value}"}}"#)?;
+    }
+    // Otherwise the kernel would write it out during the measurement.
+    Ok(file.into_inner()?.sync_all()?)
+}
+
+pub fn redis(lab: &mut Lab) -> Result<()> {
+    version_of("redis-server", "redis-server")?;
+    version_of("redis-benchmark", "redis-tools")?;
+    let requests = lab.amount(400_000);
+
+    let (mut ours, mut theirs) = (Vec::new(), Vec::new());
+    for _ in 0..lab.rounds() {
+        let cluster = Cluster::start(
+            &lab.site,
+            Shape {
+                redis: true,
+                ..Shape::default()
+            },
+        )?;
+        ours.push(redis_benchmark(&cluster.redis_endpoints()[0], requests)?);
+        drop(cluster);
+        theirs.push(real_redis(lab, requests)?);
+    }
+
+    let measure = "`redis-benchmark` sets, against one Redis with `appendfsync always`";
+    let rates = [
+        ("Skerry, 3 replicas", median(ours)),
+        ("Redis, no replica", median(theirs)),
+    ];
+    lab.add(Row::new(measure, "40% or more").plain_ratio(rates, 0.4))
+}
+
+fn real_redis(lab: &Lab, requests: u64) -> Result<f64> {
+    let (directory, address) = (lab.site.directory()?, free_address()?);
+    let mut command = Command::new("redis-server");
+    command
+        .args(["--bind", "127.0.0.1", "--port", &address.port().to_string()])
+        .args([
+            "--appendonly",
+            "yes",
+            "--appendfsync",
+            "always",
+            "--save",
+            "",
+        ])
+        // A rewrite would fork a process that the harness does not own, and cost Redis time.
+        .args(["--auto-aof-rewrite-percentage", "0"])
+        .arg("--dir")
+        .arg(directory.path());
+    let log = directory.path().join("redis.log");
+    let mut server = Process::spawn("redis-server".to_owned(), &mut command, &log)?;
+
+    interrupt::wait_for("Redis to listen", PATIENCE, || {
+        server.check_alive()?;
+        Ok(TcpStream::connect(address).ok())
+    })?;
+    redis_benchmark(&address.to_string(), requests)
+}
+
+/// Sets in a second.
+fn redis_benchmark(address: &str, requests: u64) -> Result<f64> {
+    // Given an address that refuses, some versions of the tool try for ever.
+    TcpStream::connect(address).with_context(|| format!("nothing serves Redis at {address}"))?;
+    let (host, port) = address.rsplit_once(':').context("an address has a port")?;
+    let output = Command::new("redis-benchmark")
+        .args(["-h", host, "-p", port, "-n", &requests.to_string()])
+        .args("-t set -r 100000 -d 256 -c 32 -P 16 --csv".split(' '))
+        .output()?;
+
+    let table = String::from_utf8_lossy(&output.stdout);
+    let rate = table.lines().find_map(|line| {
+        let cells = line.strip_prefix("\"SET\",\"")?;
+        cells.split('"').next()?.parse().ok()
+    });
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    rate.with_context(|| format!("redis-benchmark gave no rate: {}", complaint.trim()))
+}
