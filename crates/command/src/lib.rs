@@ -6,6 +6,8 @@
 //!
 //! This crate is internal to Skerry, and may change in any release.
 
+#![warn(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod action;
 pub mod cut;
 pub mod limits;

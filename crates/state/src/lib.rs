@@ -7,6 +7,8 @@
 //!
 //! This crate is internal to Skerry, and may change in any release.
 
+#![warn(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod buffer;
 mod error;
 mod float;

@@ -115,7 +115,9 @@ impl Shared {
         let tree = &self.tree;
         let before = tree.current_version().id();
 
-        if tree.tombstone_count() * ROWS_PER_TOMBSTONE > tree.approximate_len() as u64 {
+        // A deletion may also hide one older row in each unmerged run.
+        let weight = ROWS_PER_TOMBSTONE + tree.l0_run_count() as u64;
+        if tree.tombstone_count() * weight > tree.approximate_len() as u64 {
             tree.major_compact(TABLE_BYTES, KEEP_NO_HISTORY)?;
         } else {
             let strategy = Leveled::default()
