@@ -23,6 +23,18 @@ pub struct CommandLine {
 #[derive(Debug, Subcommand)]
 enum Command {
     // Running.
+    /// Run a cluster on this machine, for trying things out
+    Dev(crate::dev::Dev),
+    /// Run one node
+    Start(crate::start::Start),
+    /// Make a cluster of the waiting nodes in a node's --join list
+    Init(crate::init::Init),
+    /// Make certificates
+    #[command(subcommand)]
+    Cert(crate::cert::Cert),
+    /// Add and remove users, and set their rights
+    #[command(subcommand)]
+    User(crate::user::User),
 
     // Data.
     /// Write a key
@@ -72,6 +84,11 @@ impl CommandLine {
         let globals = &self.globals;
         match self.command {
             // Running.
+            Command::Dev(command) => block_on(command.run(globals)),
+            Command::Start(command) => command.run(globals),
+            Command::Init(command) => block_on(command.run(globals)),
+            Command::Cert(command) => command.run(globals),
+            Command::User(command) => block_on(command.run(globals)),
 
             // Data.
             Command::Put(command) => block_on(command.run(globals)),

@@ -18,7 +18,8 @@ impl Globals {
 
     /// The settings of a client.
     pub fn builder(&self) -> Result<Builder> {
-        Ok(Client::builder(&self.endpoints).timeout(self.timeout))
+        let builder = Client::builder(&self.endpoints).timeout(self.timeout);
+        Ok(builder.credentials(self.credentials()?))
     }
 }
 

@@ -59,6 +59,20 @@ pub struct Globals {
     /// Use TLS, with the certificates in this directory
     #[arg(long, global = true, env = "SKERRY_CERTS_DIR", value_name = "DIR")]
     pub certs_dir: Option<PathBuf>,
+
+    /// Act as this user, not as the administrator: with a password, or else its certificate
+    #[arg(
+        long,
+        global = true,
+        env = "SKERRY_USER",
+        value_name = "NAME",
+        value_parser = crate::credentials::parse_user
+    )]
+    pub user: Option<String>,
+
+    /// The file that holds the user's password; or set SKERRY_PASSWORD
+    #[arg(long, global = true, env = "SKERRY_PASSWORD_FILE", value_name = "FILE")]
+    pub password_file: Option<PathBuf>,
 }
 
 /// How results are printed: `table` for people, `json` for programs.

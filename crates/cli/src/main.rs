@@ -5,18 +5,24 @@
 
 mod backup;
 mod bench;
+mod cert;
 mod command;
 mod confirm;
 mod connect;
+mod credentials;
 mod data;
+mod dev;
 mod error;
 mod globals;
 mod import;
+mod init;
 mod load;
 mod manual;
 mod output;
 mod progress;
+mod start;
 mod units;
+mod user;
 
 use std::process::ExitCode;
 

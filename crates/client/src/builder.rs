@@ -1,10 +1,12 @@
 //! The settings of a new client.
 
 use std::fmt;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use skerry_router::NamespaceId;
+use skerry_tls::{Credentials, Holder};
 
 use crate::core::Limits;
 use crate::dial::Dialer;
@@ -46,6 +48,37 @@ impl Builder {
     /// How long each request keeps trying. The default is 5 seconds.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
+        self
+    }
+
+    /// Uses TLS as the administrator, with `ca.crt`, `admin.crt` and `admin.key` from a directory.
+    /// New connections notice when the files change.
+    pub fn administrator(self, certs_dir: impl AsRef<Path>) -> Result<Self> {
+        let holder = Holder::Administrator;
+        self.secured(Credentials::certificate(certs_dir.as_ref(), holder))
+    }
+
+    /// Uses TLS as a user, with `ca.crt`, `user.NAME.crt` and `user.NAME.key` from a directory.
+    /// New connections notice when the files change.
+    pub fn certificate(self, certs_dir: impl AsRef<Path>, user: &str) -> Result<Self> {
+        let holder = Holder::user(user).map_err(Error::Invalid)?;
+        self.secured(Credentials::certificate(certs_dir.as_ref(), holder))
+    }
+
+    /// Uses TLS as a user, with a password and `ca.crt` from a directory.
+    pub fn password(self, certs_dir: impl AsRef<Path>, user: &str, password: &str) -> Result<Self> {
+        self.secured(Credentials::password(certs_dir.as_ref(), user, password))
+    }
+
+    fn secured(self, loaded: Result<Credentials, skerry_tls::Error>) -> Result<Self> {
+        let credentials = loaded.map_err(|error| Error::Invalid(error.to_string()))?;
+        Ok(self.credentials(credentials))
+    }
+
+    /// Connects with credentials that are already loaded.
+    #[doc(hidden)]
+    pub fn credentials(mut self, credentials: Credentials) -> Self {
+        self.dialer.credentials = credentials;
         self
     }
 

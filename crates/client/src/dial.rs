@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use skerry_tls::Credentials;
 use tonic::transport::{Channel, Endpoint};
 
 use crate::error::root_cause;
@@ -20,6 +21,7 @@ pub(crate) type Redirect = Arc<dyn Fn(&str) -> String + Send + Sync>;
 #[derive(Clone, Default)]
 pub(crate) struct Dialer {
     pub redirect: Option<Redirect>,
+    pub credentials: Credentials,
 }
 
 impl Dialer {
@@ -51,13 +53,13 @@ impl Dialer {
             Some(redirect) => self.endpoint(&redirect(address))?,
             None => self.endpoint(address)?,
         };
-        let connected = endpoint.connect().await;
+        let connected = self.credentials.connect(&endpoint).await;
         connected.map_err(|error| Error::Unavailable(root_cause(&error)))
     }
 
     /// Makes a message into a request that a node will take.
     pub fn request<T>(&self, message: T) -> tonic::Request<T> {
-        tonic::Request::new(message)
+        self.credentials.request(message)
     }
 }
 

@@ -1,1 +1,49 @@
-//! The threads and sockets of a node.
+//! The threads and sockets of a node: they drive the engine, the log and the state, and open them
+//! to clients and peers. [`run`] is the way in.
+//!
+//! This crate is internal to Skerry, and may change in any release.
+
+mod access;
+mod bootstrap;
+mod budget;
+mod clock;
+mod config;
+mod data_dir;
+mod doors;
+mod edit;
+mod embedded;
+mod error;
+mod json;
+mod latch;
+mod lifecycle;
+mod native;
+mod net;
+mod node;
+mod operator;
+mod outbox;
+mod peer;
+mod ports;
+mod run;
+mod stream;
+mod threads;
+
+#[expect(
+    clippy::allow_attributes,
+    clippy::allow_attributes_without_reason,
+    reason = "the code is generated"
+)]
+mod proto {
+    tonic::include_proto!("skerry.peer");
+}
+
+pub use access::{Caller, Denied, Right, UserListing, UserRequest};
+pub use bootstrap::{Plan, Progress};
+pub use config::Config;
+pub use edit::EditFailure;
+pub use error::{Error, REPLACE_THE_NODE};
+pub use lifecycle::Busy;
+pub use node::{Node, Startup};
+pub use operator::{Operator, OperatorError};
+pub use peer::Unreachable;
+pub use run::run;
+pub use stream::{Calls, Replies};

@@ -1,0 +1,110 @@
+//! `skerry init`: makes a cluster of the nodes in a `--join` list.
+
+use std::time::{Duration, Instant};
+
+use clap::Args;
+use serde::Serialize;
+use skerry_server::{Operator, OperatorError, Plan, Progress};
+
+use crate::error::{Error, Result};
+use crate::globals::Globals;
+use crate::{output, units};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// A shorter wait is not worth a message.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Debug, Args)]
+pub struct Init {
+    /// How many groups the default namespace starts with
+    #[arg(long, value_name = "N", default_value_t = 16)]
+    groups: u32,
+
+    /// How many replicas each group has
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    replicas: u32,
+}
+
+/// A cluster whose every group has a leader.
+#[derive(Serialize)]
+pub struct Ready {
+    cluster: String,
+    nodes: usize,
+    groups: u32,
+    replicas: u32,
+}
+
+impl Init {
+    pub async fn run(self, globals: &Globals) -> Result {
+        let Self { groups, replicas } = self;
+        let plan = Plan { groups, replicas };
+        let ready = initialise(globals, plan).await?;
+        if globals.json() {
+            return output::json(&ready);
+        }
+
+        output::line(format_args!(
+            "cluster {} is ready: {}, {}, {} for each",
+            ready.cluster,
+            units::count(ready.nodes as u64, "node"),
+            units::count(groups.into(), "group"),
+            units::count(replicas.into(), "replica"),
+        ))
+    }
+}
+
+/// Asks until the cluster is ready. It gives up only if no endpoint answers for `--timeout`.
+pub async fn initialise(globals: &Globals, plan: Plan) -> Result<Ready> {
+    let operator = Operator::new(globals.credentials()?, globals.timeout);
+    let (mut said, mut said_at) = (String::new(), Instant::now());
+
+    loop {
+        let ask = async |address: &str| operator.init(address, plan).await;
+        match ask_any_node(globals, ask).await? {
+            Progress::Ready { cluster, nodes } => {
+                let Plan { groups, replicas } = plan;
+                return Ok(Ready {
+                    cluster,
+                    nodes,
+                    groups,
+                    replicas,
+                });
+            }
+            Progress::Waiting(awaited) if awaited != said && said_at.elapsed() > PATIENCE => {
+                output::note(format_args!("waiting for {awaited}"));
+                (said, said_at) = (awaited, Instant::now());
+            }
+            Progress::Waiting(_) => {}
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}
+
+/// Sends a request that is safe to repeat to each endpoint in turn, until one answers or
+/// `--timeout` has passed.
+pub async fn ask_any_node<T>(
+    globals: &Globals,
+    ask: impl AsyncFn(&str) -> Result<T, OperatorError>,
+) -> Result<T> {
+    let began = Instant::now();
+    loop {
+        let mut failures = Vec::new();
+        for address in &globals.endpoints {
+            match ask(address).await {
+                Ok(answer) => return Ok(answer),
+                Err(OperatorError::Invalid(why)) => return Err(Error::usage(why)),
+                Err(OperatorError::Denied(why)) => return Err(Error::not_done(why)),
+                Err(OperatorError::Unavailable(why)) => failures.push(format!("{address}: {why}")),
+            }
+        }
+
+        if began.elapsed() >= globals.timeout {
+            return Err(Error::not_done(format_args!(
+                "no node answers ({}); check that one is running, and --endpoints and \
+                 --certs-dir; it is safe to run this again",
+                failures.join("; ")
+            )));
+        }
+        tokio::time::sleep(POLL_INTERVAL).await;
+    }
+}

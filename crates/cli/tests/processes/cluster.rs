@@ -1,0 +1,354 @@
+//! A cluster of real processes. Its nodes die with it, and a failed test prints their logs.
+
+use std::fs::{self, File};
+use std::net::TcpStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use skerry_client::Client;
+use tempfile::TempDir;
+
+use crate::ports::Ports;
+pub use crate::program::{Run, eventually};
+use crate::program::{run, skerry};
+
+/// Requests do not fail just because the machine is busy. `--timeout` overrides it.
+const TIMEOUT_SECONDS: u64 = 60;
+
+/// The shape of a new cluster.
+pub struct Builder {
+    nodes: usize,
+    groups: u32,
+    replicas: u32,
+    flags: Vec<String>,
+    secure: bool,
+}
+
+/// A running cluster. In a new one, `nodes[i]` has the id `i + 1`.
+pub struct Cluster {
+    /// Every node that it has had.
+    pub nodes: Vec<Node>,
+    /// Its certificates, if it uses TLS.
+    pub certs_dir: Option<PathBuf>,
+    join: Vec<String>,
+    shape: Builder,
+    ports: Ports,
+    ports_used: u16,
+    directory: TempDir,
+}
+
+/// One node, running or not.
+pub struct Node {
+    /// Where it serves gRPC.
+    pub address: String,
+    /// Where it serves HTTP.
+    pub http: String,
+    /// Where it serves the Redis protocol.
+    pub redis: String,
+    /// Its data directory.
+    pub data_dir: PathBuf,
+    /// More flags for its next start.
+    pub flags: Vec<String>,
+    process: Option<Child>,
+}
+
+impl Builder {
+    /// How many nodes found it. The default is 3.
+    pub fn nodes(self, nodes: usize) -> Self {
+        Self { nodes, ..self }
+    }
+
+    /// How many groups it starts with. The default is 4.
+    pub fn groups(self, groups: u32) -> Self {
+        Self { groups, ..self }
+    }
+
+    /// How many replicas each has. The default is 3.
+    pub fn replicas(self, replicas: u32) -> Self {
+        Self { replicas, ..self }
+    }
+
+    /// More flags for every `skerry start`.
+    pub fn flags(self, flags: &[&str]) -> Self {
+        let flags = flags.iter().map(ToString::to_string).collect();
+        Self { flags, ..self }
+    }
+
+    /// With TLS. Commands then run as the administrator.
+    pub fn secure(self) -> Self {
+        let secure = true;
+        Self { secure, ..self }
+    }
+
+    /// Starts the nodes, and initialises them.
+    pub fn start(self) -> Cluster {
+        let cluster = self.start_empty();
+        cluster.init().ok();
+        cluster
+    }
+
+    /// Starts the nodes, which then wait for [`Cluster::init`].
+    pub fn start_empty(self) -> Cluster {
+        let mut cluster = self.prepare();
+        cluster.restart_all();
+        cluster
+    }
+
+    /// Gives the nodes their places, and starts none.
+    pub fn prepare(self) -> Cluster {
+        let directory = tempfile::tempdir().unwrap();
+        let mut cluster = Cluster {
+            nodes: Vec::new(),
+            certs_dir: self.secure.then(|| directory.path().join("certs")),
+            join: Vec::new(),
+            shape: self,
+            ports: Ports::reserve(),
+            ports_used: 0,
+            directory,
+        };
+        for _ in 0..cluster.shape.nodes {
+            let index = cluster.prepare_node();
+            cluster.join.push(cluster.nodes[index].address.clone());
+        }
+        if cluster.shape.secure {
+            cluster.ok(&["cert", "create", "--host", "127.0.0.1"]);
+        }
+        cluster
+    }
+}
+
+impl Cluster {
+    /// Three nodes and four groups, unless it is told otherwise.
+    pub fn builder() -> Builder {
+        Builder {
+            nodes: 3,
+            groups: 4,
+            replicas: 3,
+            flags: Vec::new(),
+            secure: false,
+        }
+    }
+
+    /// An initialised cluster of so many nodes.
+    pub fn start(nodes: usize) -> Self {
+        Self::builder().nodes(nodes).start()
+    }
+
+    /// Runs `skerry init` with the builder's counts.
+    pub fn init(&self) -> Run {
+        let groups = self.shape.groups.to_string();
+        let replicas = self.shape.replicas.to_string();
+        self.run(&["init", "--groups", &groups, "--replicas", &replicas])
+    }
+
+    /// A directory for the test's own files.
+    pub fn scratch(&self) -> &Path {
+        self.directory.path()
+    }
+
+    /// Every node's address, as `--endpoints` takes them.
+    pub fn endpoints(&self) -> String {
+        let addresses = self.nodes.iter().map(|node| node.address.as_str());
+        addresses.collect::<Vec<_>>().join(",")
+    }
+
+    /// A command for this cluster. Its arguments may override the global flags.
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = skerry();
+        command.env("SKERRY_ENDPOINTS", self.endpoints());
+        command.env("SKERRY_TIMEOUT", format!("{TIMEOUT_SECONDS}s"));
+        command.envs(self.certs_dir.iter().map(|it| ("SKERRY_CERTS_DIR", it)));
+        command.args(arguments);
+        command
+    }
+
+    /// Runs a command.
+    pub fn run(&self, arguments: &[&str]) -> Run {
+        self.run_with_input(arguments, b"")
+    }
+
+    /// Runs a command with this on its standard input.
+    pub fn run_with_input(&self, arguments: &[&str], input: &[u8]) -> Run {
+        run(&mut self.command(arguments), input)
+    }
+
+    /// Runs a command that must succeed, and gives its standard output.
+    #[track_caller]
+    pub fn ok(&self, arguments: &[&str]) -> String {
+        self.run(arguments).ok()
+    }
+
+    /// Runs a command with `-o json`. It may exit with 1, as `status` does with a node down.
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
+        let run = self.run(&[&["-o", "json"], arguments].concat());
+        assert!(matches!(run.code, 0 | 1), "{run:?}");
+        serde_json::from_str(&run.stdout).unwrap_or_else(|_| panic!("no JSON in {run:?}"))
+    }
+
+    /// A Rust client with every right.
+    pub async fn client(&self) -> Client {
+        let addresses = self.nodes.iter().map(|node| &node.address);
+        let mut builder = Client::builder(addresses).timeout(Duration::from_secs(TIMEOUT_SECONDS));
+        if let Some(certs_dir) = &self.certs_dir {
+            builder = builder.administrator(certs_dir).unwrap();
+        }
+        builder.connect().await.unwrap()
+    }
+
+    /// The command that starts a node.
+    pub fn start_command(&self, index: usize) -> Command {
+        let node = &self.nodes[index];
+        let mut command = self.command(&["start", "--join", &self.join.join(",")]);
+        command.args(["--listen", &node.address, "--http", &node.http]);
+        command.args(["--redis", &node.redis]).args(&node.flags);
+        command.arg("--data-dir").arg(&node.data_dir);
+        command
+    }
+
+    /// Starts a node, killing it first if it runs. It returns once the node listens or has exited.
+    pub fn restart(&mut self, index: usize) {
+        self.spawn(index);
+        self.nodes[index].wait_until_listening();
+    }
+
+    /// As [`Cluster::restart`], for all nodes at once.
+    pub fn restart_all(&mut self) {
+        (0..self.nodes.len()).for_each(|index| self.kill(index));
+        (0..self.nodes.len()).for_each(|index| self.spawn(index));
+        self.nodes.iter_mut().for_each(Node::wait_until_listening);
+    }
+
+    /// Starts one more node with an empty directory, and gives its index. It joins by itself.
+    pub fn add_node(&mut self) -> usize {
+        let index = self.prepare_node();
+        self.restart(index);
+        index
+    }
+
+    /// Gives one more node its place, and does not start it.
+    pub fn prepare_node(&mut self) -> usize {
+        let index = self.nodes.len();
+        self.nodes.push(Node {
+            address: String::new(),
+            http: String::new(),
+            redis: String::new(),
+            data_dir: self.scratch().join(format!("node{}", index + 1)),
+            flags: self.shape.flags.clone(),
+            process: None,
+        });
+        self.change_ports(index);
+        index
+    }
+
+    /// Gives a node new ports for its next start.
+    pub fn change_ports(&mut self, index: usize) {
+        let node = &mut self.nodes[index];
+        node.address = self.ports.grpc(self.ports_used);
+        node.http = self.ports.http(self.ports_used);
+        node.redis = self.ports.redis(self.ports_used);
+        self.ports_used += 1;
+    }
+
+    /// Makes later starts `--join` these addresses, in place of the founders' first ones.
+    pub fn set_join(&mut self, addresses: &str) {
+        self.join = addresses.split(',').map(str::to_owned).collect();
+    }
+
+    /// SIGKILL, if the node runs.
+    pub fn kill(&mut self, index: usize) {
+        if let Some(mut process) = self.nodes[index].process.take() {
+            let _ = process.kill();
+            process.wait().unwrap();
+        }
+    }
+
+    /// SIGTERM. The node must exit with 0.
+    #[track_caller]
+    pub fn terminate(&mut self, index: usize) {
+        self.signal(index, Signal::TERM);
+        assert_eq!(self.wait_for_exit(index), 0);
+    }
+
+    /// Sends a running node any signal, such as `STOP` or `CONT`.
+    pub fn signal(&self, index: usize, signal: Signal) {
+        let process = self.nodes[index].process.as_ref().unwrap();
+        kill_process(Pid::from_child(process), signal).unwrap();
+    }
+
+    /// Waits for a node to exit, and gives its status, or -1 after a signal.
+    #[track_caller]
+    pub fn wait_for_exit(&mut self, index: usize) -> i32 {
+        let process = self.nodes[index].process.as_mut().unwrap();
+        let status = eventually("a node to exit", || process.try_wait().unwrap());
+        self.nodes[index].process = None;
+        status.code().unwrap_or(-1)
+    }
+
+    /// Kills a node, and deletes its data directory.
+    pub fn wipe(&mut self, index: usize) {
+        self.kill(index);
+        fs::remove_dir_all(&self.nodes[index].data_dir).unwrap();
+    }
+
+    /// Waits until a node has logged `text` since its last start.
+    #[track_caller]
+    pub fn wait_for_log(&self, index: usize, text: &str) {
+        let logged = || self.nodes[index].log().contains(text).then_some(());
+        eventually(&format!("{text:?} in the log of nodes[{index}]"), logged);
+    }
+
+    /// Waits until `skerry status` says that the cluster is healthy.
+    #[track_caller]
+    pub fn wait_until_healthy(&self) {
+        eventually("health", || (self.run(&["status"]).code == 0).then_some(()));
+    }
+
+    fn spawn(&mut self, index: usize) {
+        self.kill(index);
+        let log = File::create(self.nodes[index].log_path()).unwrap();
+        let mut command = self.start_command(index);
+        command.arg("--exit-with-stdin").stdin(Stdio::piped());
+        self.nodes[index].process = Some(command.stderr(log).spawn().unwrap());
+    }
+}
+
+impl Node {
+    /// Its process id, if it has been started and not waited for.
+    pub fn pid(&self) -> Option<u32> {
+        self.process.as_ref().map(Child::id)
+    }
+
+    /// What it has logged since its last start.
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.log_path()).unwrap_or_default()
+    }
+
+    fn log_path(&self) -> PathBuf {
+        self.data_dir.with_extension("log")
+    }
+
+    fn wait_until_listening(&mut self) {
+        let process = self.process.as_mut().unwrap();
+        eventually("a node to listen", || {
+            let exited = process.try_wait().unwrap().is_some();
+            (exited || TcpStream::connect(&self.redis).is_ok()).then_some(())
+        });
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        for index in 0..self.nodes.len() {
+            if std::thread::panicking() {
+                let log = self.nodes[index].log();
+                let lines: Vec<&str> = log.lines().collect();
+                let last = lines[lines.len().saturating_sub(30)..].join("\n");
+                eprintln!("--- the end of the log of nodes[{index}]\n{last}");
+            }
+            self.kill(index);
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! Tests that run the `skerry` binary, and clusters of it on loopback.
+
+#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking")]
+
+pub mod cluster;
+pub mod ports;
+pub mod program;
+
+mod bootstrap;
+mod dev;
+mod durability;
+mod starting;

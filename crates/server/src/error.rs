@@ -1,0 +1,93 @@
+//! Why a node does not start, or stops. Each message names the cause and the remedy.
+
+use std::fmt::Display;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use tokio::sync::watch;
+
+/// What to do with a node whose files cannot be trusted.
+pub const REPLACE_THE_NODE: &str = "move the data directory aside and start the node on an empty \
+    one: it joins as a new node, and gets its data from the other replicas";
+
+/// Why a node does not start, or stops.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// The flags cannot work.
+    #[error("{0}")]
+    Usage(String),
+    /// Something that the node needs is taken, or it has been turned away.
+    #[error("{0}")]
+    Refused(String),
+    /// A file could not be read or written.
+    #[error(
+        "cannot use {}: {cause}; check the disk, its free space and the file's permissions, then \
+         start the node again",
+        path.display()
+    )]
+    Disk {
+        /// The file.
+        path: PathBuf,
+        /// What the system said.
+        cause: String,
+    },
+    /// A file is missing, or does not hold what was written to it.
+    #[error("{} cannot be trusted: {cause}; {REPLACE_THE_NODE}", path.display())]
+    Damaged {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: String,
+    },
+    /// The log or the state failed, and says itself where and what to do.
+    #[error("{0}")]
+    Storage(String),
+}
+
+impl Error {
+    pub(crate) fn disk(path: &Path) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Disk {
+            path: path.to_owned(),
+            cause: cause.to_string(),
+        }
+    }
+
+    pub(crate) fn damaged(path: &Path, cause: impl Display) -> Self {
+        Self::Damaged {
+            path: path.to_owned(),
+            cause: cause.to_string(),
+        }
+    }
+
+    pub(crate) fn storage(cause: impl Display) -> Self {
+        Self::Storage(cause.to_string())
+    }
+}
+
+/// Stops the node from any thread. The first error is the one that it exits with.
+#[derive(Clone, Default)]
+pub(crate) struct Alarm(watch::Sender<Option<Error>>);
+
+impl Alarm {
+    pub fn raise(&self, error: Error) {
+        self.0.send_modify(|first| {
+            first.get_or_insert(error);
+        });
+    }
+
+    pub async fn raised(&self) -> Error {
+        crate::latch::filled(&self.0).await
+    }
+}
+
+/// An error with all its causes, since the outermost is often just "transport error".
+pub(crate) fn with_causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let mut text = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        let cause = cause.to_string();
+        if !text.contains(&cause) {
+            text = format!("{text}: {cause}");
+        }
+    }
+    text
+}

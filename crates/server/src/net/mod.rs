@@ -1,0 +1,13 @@
+//! Sockets: accepting, dialling, and the gates that every request passes.
+
+mod dial;
+mod gate;
+mod intake;
+mod listener;
+mod outflow;
+mod web;
+
+pub use dial::Dialer;
+pub use gate::{Gate, Hangup};
+pub use listener::{Accepted, Listener};
+pub use web::WebGate;

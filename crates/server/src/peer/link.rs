@@ -1,0 +1,196 @@
+//! The stream of envelopes to each peer. Paxos repeats what is lost, so a link that is down or
+//! full drops envelopes rather than keep them.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use futures_util::stream;
+use skerry_engine::{Envelope, Input};
+use skerry_router::NodeId;
+use tonic::Status;
+
+use super::hello::{Hello, Rejection};
+use crate::latch::lock;
+use crate::proto::Payload;
+use crate::proto::peer_client::PeerClient;
+use crate::{Node, bootstrap};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(10);
+const LONGEST_PAUSE: Duration = Duration::from_millis(250);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(3);
+/// How often the `--join` list is asked where a silent peer has gone.
+const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
+
+/// The engine's end of every link. A link begins with the first envelope for its peer.
+pub struct Links {
+    node: Node,
+    runtime: tokio::runtime::Handle,
+    links: HashMap<NodeId, Arc<Link>>,
+    limit: usize,
+    dropped: metrics::Counter,
+}
+
+#[derive(Default)]
+struct Link(Mutex<Queue>);
+
+#[derive(Default)]
+struct Queue {
+    envelopes: VecDeque<(Envelope, usize)>,
+    bytes: usize,
+    /// Set between attempts to connect.
+    down: bool,
+    /// Counts connections, so that the stream of a failed one takes nothing from the next.
+    attempt: u64,
+    writer: Option<Waker>,
+}
+
+impl Links {
+    /// Must be called within the runtime. Each link holds up to `limit` bytes.
+    pub fn new(node: Node, limit: usize) -> Self {
+        Self {
+            node,
+            runtime: tokio::runtime::Handle::current(),
+            links: HashMap::new(),
+            limit,
+            dropped: metrics::counter!("skerry_envelopes_dropped_total"),
+        }
+    }
+
+    pub fn send(&mut self, to: NodeId, envelope: Envelope) {
+        let link = self.links.entry(to).or_insert_with(|| {
+            let link = Arc::default();
+            let keeping = keep(self.node.clone(), to, Arc::clone(&link));
+            self.runtime.spawn(keeping);
+            link
+        });
+
+        let size = envelope.size();
+        let mut queue = lock(&link.0);
+        if queue.down || queue.bytes >= self.limit {
+            return self.dropped.increment(1);
+        }
+        queue.bytes += size;
+        queue.envelopes.push_back((envelope, size));
+        let writer = queue.writer.take();
+        drop(queue);
+        writer.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Link {
+    /// Begins to queue envelopes for a new connection.
+    fn open(&self) -> u64 {
+        let mut queue = lock(&self.0);
+        queue.down = false;
+        queue.attempt
+    }
+
+    fn close(&self) {
+        let mut queue = lock(&self.0);
+        let closed = Queue {
+            down: true,
+            attempt: queue.attempt + 1,
+            ..Queue::default()
+        };
+        let writer = std::mem::replace(&mut *queue, closed).writer;
+        writer.into_iter().for_each(Waker::wake);
+    }
+
+    fn poll_next(&self, attempt: u64, context: &mut Context<'_>) -> Poll<Option<Payload>> {
+        let mut queue = lock(&self.0);
+        if queue.attempt != attempt {
+            return Poll::Ready(None);
+        }
+        let Some((envelope, size)) = queue.envelopes.pop_front() else {
+            queue.writer = Some(context.waker().clone());
+            return Poll::Pending;
+        };
+        queue.bytes -= size;
+        drop(queue);
+
+        let body = envelope.encode();
+        Poll::Ready(Some(Payload { body }))
+    }
+}
+
+/// Keeps a link connected until its peer is removed.
+async fn keep(node: Node, peer: NodeId, link: Arc<Link>) {
+    tokio::select! {
+        () = reconnect(&node, peer, &link) => {}
+        () = node.until_removed(peer) => {}
+    }
+    link.close();
+}
+
+async fn reconnect(node: &Node, peer: NodeId, link: &Arc<Link>) {
+    let mut callers = node.book().callers();
+    let (mut pause, mut searched) = (FIRST_PAUSE, Instant::now());
+    let mut last_complaint = String::new();
+
+    loop {
+        callers.mark_unchanged();
+        let mut connected = false;
+        let failure = carry(node, peer, link, &mut connected).await;
+        link.close();
+
+        if connected {
+            node.engine().input(Input::Disconnected(peer));
+            pause = FIRST_PAUSE;
+            last_complaint.clear();
+        }
+        if Rejection::within(&failure) == Some(Rejection::Removed(node.id())) {
+            return node.leave_as_removed().await;
+        }
+        if failure.message() != last_complaint {
+            failure.message().clone_into(&mut last_complaint);
+            tracing::warn!(peer = peer.0, cause = ?last_complaint, "no link to a peer");
+        }
+        if searched.elapsed() > SEARCH_INTERVAL {
+            tokio::spawn(search(node.clone(), peer));
+            searched = Instant::now();
+        }
+
+        let _ = tokio::time::timeout(pause, callers.changed()).await;
+        pause = (pause * 2).min(LONGEST_PAUSE);
+    }
+}
+
+/// Connects, and carries envelopes until the connection fails.
+async fn carry(node: &Node, peer: NodeId, link: &Arc<Link>, connected: &mut bool) -> Status {
+    let greeted = async {
+        let attempt = link.open();
+        let link = Arc::clone(link);
+        let envelopes = stream::poll_fn(move |context| link.poll_next(attempt, context));
+        let mut client = PeerClient::new(node.dial(peer).await?);
+        client.link(Hello::request(node, peer, envelopes)).await
+    };
+    let mut ending = match tokio::time::timeout(HELLO_TIMEOUT, greeted).await {
+        Ok(Ok(response)) => response.into_inner(),
+        Ok(Err(status)) => return status,
+        Err(_) => return Status::deadline_exceeded("it does not answer"),
+    };
+
+    *connected = true;
+    tracing::info!(peer = peer.0, "linked to a peer");
+    let ended = ending.message().await.err();
+    ended.unwrap_or_else(|| Status::unavailable("it closed the link"))
+}
+
+/// Looks for a peer at the directory's address for it, and among the `--join` list. That finds it
+/// even if every node has moved at once.
+async fn search(node: Node, peer: NodeId) {
+    let listed = node.directory().node(peer).map(|row| row.address.clone());
+    let known = node.address_of(peer);
+    let candidates = listed.iter().chain(&node.config().join);
+    let candidates = candidates.filter(|&address| Some(address) != known.as_ref());
+
+    for (_, profile) in bootstrap::identify_all(node.dialer(), candidates).await {
+        if let Ok(profile) = profile
+            && profile.is(node.cluster_id(), peer)
+        {
+            node.book().learn(peer, &profile.applicant.address);
+        }
+    }
+}

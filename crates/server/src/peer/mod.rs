@@ -1,0 +1,37 @@
+//! The protocol between the members of a cluster.
+
+mod book;
+mod hello;
+mod link;
+mod remote;
+mod service;
+mod snapshot;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tonic::Status;
+
+pub use book::{Book, keep_addresses};
+pub use hello::Rejection;
+pub use link::Links;
+pub use remote::{Remotes, Unreachable};
+pub use service::service;
+pub use snapshot::fetch_snapshots;
+
+use crate::proto::Payload;
+
+/// The largest message between peers: a full envelope, and one more slot of the largest size.
+const MESSAGE_BYTES: usize = 64 << 20;
+
+fn encode(value: &impl Serialize) -> Payload {
+    let body = skerry_command::wire::encode(value);
+    Payload { body }
+}
+
+fn decode<T: DeserializeOwned>(payload: &Payload) -> Result<T, Status> {
+    postcard::from_bytes(&payload.body).map_err(malformed)
+}
+
+fn malformed(cause: impl std::fmt::Display) -> Status {
+    Status::invalid_argument(format!("a peer's message is malformed: {cause}"))
+}

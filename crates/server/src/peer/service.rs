@@ -1,0 +1,119 @@
+//! Answers other members.
+
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use futures_util::stream::{self, BoxStream, StreamExt};
+use skerry_engine::{Envelope, Input};
+use skerry_router::NodeId;
+use tonic::{Request, Response, Status, Streaming};
+
+use super::hello::{Hello, Rejection};
+use super::snapshot::Sender;
+use super::{MESSAGE_BYTES, decode, encode, malformed};
+use crate::Node;
+use crate::budget::Budget;
+use crate::proto::Payload;
+use crate::proto::peer_server::{Peer, PeerServer};
+use crate::threads::Event;
+
+type Payloads = BoxStream<'static, Result<Payload, Status>>;
+
+/// Envelopes that the engine has not taken may add up to `envelope_bytes`.
+pub fn service(node: Node, envelope_bytes: usize) -> PeerServer<Service> {
+    let service = Service {
+        node,
+        budget: Budget::new(envelope_bytes),
+        latest_links: Arc::default(),
+        snapshots: Sender::new(),
+    };
+    PeerServer::new(service).max_decoding_message_size(MESSAGE_BYTES)
+}
+
+pub struct Service {
+    node: Node,
+    budget: Budget,
+    /// Counts each peer's links. The late end of an old one says nothing about the peer.
+    latest_links: Arc<DashMap<NodeId, u64>>,
+    snapshots: Sender,
+}
+
+#[tonic::async_trait]
+impl Peer for Service {
+    type LinkStream = Payloads;
+    type SnapshotStream = Payloads;
+
+    async fn link(
+        &self,
+        request: Request<Streaming<Payload>>,
+    ) -> Result<Response<Payloads>, Status> {
+        let from = Hello::receive(&self.node, &request)?;
+        self.node.book().note_caller();
+        let latest_links = Arc::clone(&self.latest_links);
+        let number = *latest_links
+            .entry(from)
+            .and_modify(|it| *it += 1)
+            .or_default();
+
+        let (node, budget) = (self.node.clone(), self.budget.clone());
+        let reading = tokio::spawn(async move {
+            let ended = tokio::select! {
+                biased;
+                ended = take_envelopes(&node, from, request.into_inner(), &budget) => ended,
+                () = node.until_removed(from) => Err(Rejection::Removed(from).into()),
+            };
+            if latest_links.get(&from).is_some_and(|it| *it == number) {
+                node.engine().input(Input::Disconnected(from));
+            }
+            ended
+        });
+
+        let ending = stream::once(reading).filter_map(|ended| async { ended.ok()?.err().map(Err) });
+        Ok(Response::new(ending.boxed()))
+    }
+
+    async fn survey(&self, request: Request<Payload>) -> Result<Response<Payload>, Status> {
+        Hello::receive(&self.node, &request)?;
+        let report = self.node.engine().survey(decode(request.get_ref())?).await;
+        Ok(Response::new(encode(&report)))
+    }
+
+    async fn order(&self, request: Request<Payload>) -> Result<Response<Payload>, Status> {
+        Hello::receive(&self.node, &request)?;
+        let verdict = self.node.engine().order(decode(request.get_ref())?).await;
+        Ok(Response::new(encode(&verdict)))
+    }
+
+    async fn catch_up(&self, request: Request<Payload>) -> Result<Response<Payload>, Status> {
+        Hello::receive(&self.node, &request)?;
+        self.node
+            .until_directory_has(decode(request.get_ref())?)
+            .await;
+        Ok(Response::new(encode(&())))
+    }
+
+    async fn snapshot(&self, request: Request<Payload>) -> Result<Response<Payloads>, Status> {
+        Hello::receive(&self.node, &request)?;
+        let group = decode(request.get_ref())?;
+        let chunks = self.snapshots.send(&self.node, group).await?;
+        Ok(Response::new(chunks))
+    }
+}
+
+async fn take_envelopes(
+    node: &Node,
+    from: NodeId,
+    mut payloads: Streaming<Payload>,
+    budget: &Budget,
+) -> Result<(), Status> {
+    while let Some(Payload { body }) = payloads.message().await? {
+        let charge = budget.take(body.len()).await;
+        let envelope = Envelope::decode(&body).map_err(malformed)?;
+        node.engine().send(Event::Envelope {
+            from,
+            envelope,
+            charge,
+        });
+    }
+    Ok(())
+}

@@ -1,0 +1,66 @@
+//! The ports that a node listens on, and what serves each.
+
+use std::sync::Arc;
+
+use skerry_tls::{Certificates, Protocol};
+
+use crate::bootstrap::Seat;
+use crate::net::{Accepted, Gate, Listener, WebGate};
+use crate::{Config, Error, doors};
+
+pub struct Ports {
+    grpc: Listener,
+    http: Option<Listener>,
+    redis: Option<Listener>,
+}
+
+impl Ports {
+    /// Binds them all, so that one in use is noticed before anything is written.
+    pub fn bind(config: &Config, certificates: Option<&Certificates>) -> Result<Self, Error> {
+        let bind = |flag, address: &str, protocol| {
+            let tls = certificates.map(|certificates| (certificates.clone(), protocol));
+            Listener::bind(config, flag, address, tls)
+        };
+        let optional = |flag, address: &Option<String>| {
+            let bound = address.as_ref().map(|it| bind(flag, it, Protocol::Other));
+            bound.transpose()
+        };
+        Ok(Self {
+            grpc: bind("--listen", &config.listen, Protocol::Grpc)?,
+            http: optional("--http", &config.http)?,
+            redis: optional("--redis", &config.redis)?,
+        })
+    }
+
+    /// Serves them until the node closes its doors.
+    pub fn serve(self, seat: &Arc<Seat>, gate: &Arc<Gate>) {
+        let gate = Arc::clone(gate);
+        let serve = move |accepted| Arc::clone(&gate).serve(accepted);
+        until_closing(seat, self.grpc.accept(serve));
+
+        if let Some(http) = self.http {
+            let gate = WebGate::new(doors::http(seat.startup.clone()), seat);
+            until_closing(seat, http.accept(move |it| Arc::clone(&gate).serve(it)));
+        }
+
+        if let Some(redis) = self.redis {
+            let startup = seat.startup.clone();
+            until_closing(seat, async move {
+                let node = startup.wait().await;
+                let serve =
+                    move |it: Accepted| doors::redis(node.clone(), it.socket, it.caller, it.from);
+                redis.accept(serve).await;
+            });
+        }
+    }
+}
+
+fn until_closing(seat: &Seat, accepting: impl Future<Output = ()> + Send + 'static) {
+    let lifecycle = seat.lifecycle.clone();
+    tokio::spawn(async move {
+        tokio::select! {
+            () = accepting => {}
+            () = lifecycle.closing() => {}
+        }
+    });
+}

@@ -1,0 +1,139 @@
+//! The thread that applies chosen slots and serves reads, and the one that does the store's slow
+//! jobs for it.
+
+use std::mem::take;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Instant;
+
+use crossbeam_channel::{Receiver, Sender};
+use skerry_engine::Input;
+use skerry_router::GroupId;
+use skerry_state::{
+    Done, FjallStore, Job, Machine, Output, Report, Snapshot, Staged, StagedId, Task,
+};
+use tokio::sync::oneshot;
+
+use super::Event;
+use crate::{Error, Node};
+
+pub(super) enum Work {
+    Tasks(Vec<Task>),
+    Done(Done),
+    Snapshot(GroupId, oneshot::Sender<Option<Snapshot>>),
+    Stage(GroupId, Box<Staged>),
+}
+
+/// Talks to the apply thread from any other.
+pub struct ApplyHandle(pub(super) Sender<Work>);
+
+impl ApplyHandle {
+    pub(super) fn run(&self, tasks: Vec<Task>) {
+        self.send(Work::Tasks(tasks));
+    }
+
+    /// A snapshot of the group as it is now, if this node holds it.
+    pub async fn snapshot(&self, group: GroupId) -> Option<Snapshot> {
+        let (answer, answered) = oneshot::channel();
+        self.send(Work::Snapshot(group, answer));
+        answered.await.ok()?
+    }
+
+    /// Hands a received snapshot to the state, and then tells the engine that its fetch is over.
+    pub fn stage(&self, group: GroupId, staged: Staged) {
+        self.send(Work::Stage(group, Box::new(staged)));
+    }
+
+    fn send(&self, work: Work) {
+        // The thread is gone only when the process is about to be.
+        let _ = self.0.send(work);
+    }
+}
+
+pub(super) struct Applier {
+    machine: Machine<FjallStore>,
+    output: Output,
+    to_store: Sender<Job>,
+    last_frame: Arc<AtomicU64>,
+    last_staged: u64,
+}
+
+impl Applier {
+    pub fn new(
+        machine: Machine<FjallStore>,
+        to_store: Sender<Job>,
+        last_frame: Arc<AtomicU64>,
+    ) -> Self {
+        Self {
+            machine,
+            output: Output::default(),
+            to_store,
+            last_frame,
+            last_staged: 0,
+        }
+    }
+
+    pub fn run(mut self, node: &Node, arriving: &Receiver<Work>) -> Result<(), Error> {
+        let buffered_bytes = metrics::gauge!("skerry_state_buffered_bytes");
+        let apply_time = metrics::histogram!("skerry_apply_seconds");
+
+        for first in arriving {
+            let began = Instant::now();
+            // The state records how far the log had come, so that an older log is noticed.
+            let last_frame = self.last_frame.load(Ordering::Acquire);
+            self.machine.set_log_mark(last_frame);
+
+            let rest = arriving.try_iter().take(arriving.len());
+            for work in std::iter::once(first).chain(rest) {
+                self.handle(node, work).map_err(Error::storage)?;
+                node.outboxes().deliver(&mut self.output.replies);
+                for job in self.output.jobs.drain(..) {
+                    let _ = self.to_store.send(job);
+                }
+            }
+            self.report(node);
+            apply_time.record(began.elapsed());
+            buffered_bytes.set(self.machine.stats().buffered_bytes as f64);
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, node: &Node, work: Work) -> Result<(), skerry_state::Error> {
+        match work {
+            Work::Tasks(tasks) => self.machine.run(tasks, &mut self.output)?,
+            Work::Done(done) => self.machine.finish(done, &mut self.output)?,
+            Work::Snapshot(group, answer) => drop(answer.send(self.machine.snapshot(group))),
+            Work::Stage(group, staged) => {
+                self.last_staged += 1;
+                let (header, id) = (staged.header(), StagedId(self.last_staged));
+                self.machine.stage(id, *staged);
+                let staged = Some((header, id));
+                node.engine().input(Input::Fetched { group, staged });
+            }
+        }
+        Ok(())
+    }
+
+    fn report(&mut self, node: &Node) {
+        let reports = take(&mut self.output.reports);
+        for report in &reports {
+            if let Report::Directory(rows) = report {
+                node.take_rows(rows);
+            }
+        }
+        if !reports.is_empty() {
+            node.engine().send(Event::Reports(reports));
+        }
+    }
+}
+
+pub(super) fn run_jobs(
+    store: &FjallStore,
+    jobs: &Receiver<Job>,
+    apply: &ApplyHandle,
+) -> Result<(), Error> {
+    for job in jobs {
+        apply.send(Work::Done(job.run(store).map_err(Error::storage)?));
+    }
+    Ok(())
+}
