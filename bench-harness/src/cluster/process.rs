@@ -4,13 +4,13 @@ use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::{interrupt, lock};
+use crate::interrupt;
 
 const LOG_LINES_SHOWN: usize = 8;
 
@@ -82,16 +82,21 @@ impl Drop for Process {
 /// A free address on loopback. Its port is below those that the kernel gives to outgoing
 /// connections, so none of them takes it while its node restarts.
 pub fn free_address() -> Result<SocketAddr> {
-    const PORTS: std::ops::Range<u16> = 10_000..32_000;
-    static GIVEN: Mutex<Vec<u16>> = Mutex::new(Vec::new());
+    const FIRST_PORT: u16 = 10_000;
+    const PORTS: u16 = 20_000;
+    static TRIED: AtomicU16 = AtomicU16::new(0);
 
-    let mut given = lock(&GIVEN);
-    let address = (0..1000)
-        .map(|_| SocketAddr::from((Ipv4Addr::LOCALHOST, fastrand::u16(PORTS))))
-        .find(|address| !given.contains(&address.port()) && TcpListener::bind(address).is_ok())
-        .context("cannot find a free port on loopback")?;
-    given.push(address.port());
-    Ok(address)
+    // On Linux all of 127/8 is loopback. With a host of its own, a run never meets another's nodes.
+    let [_, high, middle, low] = std::process::id().to_be_bytes();
+    let host = match cfg!(target_os = "linux") {
+        true => Ipv4Addr::new(127, 1 + high, middle, low),
+        false => Ipv4Addr::LOCALHOST,
+    };
+    (0..PORTS)
+        .map(|_| FIRST_PORT + TRIED.fetch_add(1, Ordering::Relaxed) % PORTS)
+        .map(|port| SocketAddr::from((host, port)))
+        .find(|address| TcpListener::bind(address).is_ok())
+        .context("cannot find a free port on loopback")
 }
 
 /// A command that takes no setting from variables that begin with `prefix`, since those are meant

@@ -84,9 +84,9 @@ impl Links {
         caller.set_nodelay(true)?;
         callee.set_nodelay(true)?;
 
-        let ports = (caller.peer_addr()?.port(), caller.local_addr()?.port());
+        let ends = [caller.peer_addr()?, caller.local_addr()?];
         let processes = lock(&self.processes).clone();
-        let origin = tokio::task::spawn_blocking(move || origin(ports, &processes)).await?;
+        let origin = tokio::task::spawn_blocking(move || origin(ends, &processes)).await?;
 
         let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
         tokio::try_join!(
@@ -118,15 +118,23 @@ impl Links {
     }
 }
 
-/// The node that holds the socket between these local and remote ports, if any does.
-fn origin((local, remote): (u16, u16), processes: &BTreeMap<usize, u32>) -> Option<usize> {
-    let (local, remote) = (format!(":{local:04X}"), format!(":{remote:04X}"));
+/// The node that holds the socket between these local and remote addresses, if any does.
+fn origin(ends: [SocketAddr; 2], processes: &BTreeMap<usize, u32>) -> Option<usize> {
+    let ends = ends.map(|end| match end {
+        SocketAddr::V4(end) => {
+            format!(
+                "{:08X}:{:04X}",
+                u32::from_ne_bytes(end.ip().octets()),
+                end.port()
+            )
+        }
+        SocketAddr::V6(_) => String::new(),
+    });
     let sockets = fs::read_to_string("/proc/net/tcp").ok()?;
     let socket = sockets.lines().find_map(|line| {
         let columns: Vec<_> = line.split_whitespace().collect();
         let inode = *columns.get(9)?;
-        (columns[1].ends_with(&local) && columns[2].ends_with(&remote) && inode != "0")
-            .then(|| format!("socket:[{inode}]"))
+        (columns[1..3] == ends && inode != "0").then(|| format!("socket:[{inode}]"))
     })?;
 
     let holds_it = |process: u32| {

@@ -84,7 +84,8 @@ fn real_redis(lab: &Lab, requests: u64) -> Result<f64> {
     let (directory, address) = (lab.site.directory()?, free_address()?);
     let mut command = Command::new("redis-server");
     command
-        .args(["--bind", "127.0.0.1", "--port", &address.port().to_string()])
+        .args(["--bind", &address.ip().to_string()])
+        .args(["--port", &address.port().to_string()])
         .args([
             "--appendonly",
             "yes",
