@@ -5,6 +5,8 @@
 //!
 //! This crate is internal to Skerry, and may change in any release.
 
+#![warn(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod error;
 mod file;
 mod frame;

@@ -1,0 +1,166 @@
+//! Runs the real coordinator on each node that takes itself for the directory's leader.
+
+use std::time::Duration;
+
+use skerry_client::core::{Submission, Target};
+use skerry_placement::{Coordinator, Finished, Job, JobId, Order, OrderRefusal};
+use skerry_router::{GroupId, NodeId};
+
+use super::clients::Asker;
+use super::{Cluster, Event, Part, micros};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+
+pub(super) struct Steering {
+    coordinator: Coordinator,
+    /// Its client, whose number also tells it from its node's earlier coordinators.
+    client: usize,
+}
+
+/// A survey or an order, on its way to a node or back.
+pub(super) struct Errand {
+    host: NodeId,
+    client: usize,
+    id: JobId,
+    leg: Leg,
+}
+
+enum Leg {
+    Out(Job),
+    Back(Finished),
+}
+
+impl Cluster {
+    /// Turns balancing and repair on or off.
+    pub fn coordinate(&mut self, on: bool) {
+        self.setup.coordinator = on;
+        for node in self.up_nodes() {
+            self.appoint_coordinator(node);
+        }
+    }
+
+    /// Gives a node an order.
+    pub fn order(&mut self, node: NodeId, order: Order) -> Result<(), OrderRefusal> {
+        let now = self.clock_of(node);
+        let taken = self.running(node).engine.order(now, order.clone());
+        self.trace(format_args!("node {node} is given {order:?}: {taken:?}"));
+        self.wake(node, Part::Engine);
+
+        match (&taken, order) {
+            (Err(_), _) => self.reach("order: refused"),
+            (Ok(()), Order::Handover { .. }) => self.reach("order: handover"),
+            (Ok(()), Order::Change { .. }) => self.reach("order: change of roster"),
+            (Ok(()), Order::Recover { group, .. }) => self.agreement.force(group),
+        }
+        taken
+    }
+
+    pub(super) fn appoint_coordinator(&mut self, node: NodeId) {
+        if !self.setup.coordinator || !self.leads(node, GroupId::DIRECTORY) {
+            self.dismiss_coordinator(node);
+        } else if self.running(node).steering.is_none() {
+            let (coordinator, client) = (Coordinator::new(), self.add_client_in(Some(node)));
+            self.running(node).steering = Some(Steering {
+                coordinator,
+                client,
+            });
+            self.wake(node, Part::Coordinator);
+        }
+    }
+
+    pub(super) fn dismiss_coordinator(&mut self, node: NodeId) {
+        if let Some(steering) = self
+            .process_mut(node)
+            .and_then(|process| process.steering.take())
+        {
+            self.drop_client(steering.client);
+        }
+    }
+
+    pub(super) fn run_coordinator(&mut self, host: NodeId) {
+        let (now, clock) = (self.uptime(host), self.cluster_clock(host));
+        let process = self.running(host);
+        let Some(Steering {
+            coordinator,
+            client,
+        }) = &mut process.steering
+        else {
+            return;
+        };
+        let (client, jobs) = (*client, coordinator.poll(now, clock, &process.directory));
+        let deadline = skerry_paxos::Time(micros(coordinator.deadline()).saturating_add(1));
+
+        let next = self.node(host).clock.when(deadline);
+        self.wake_at(host, Part::Coordinator, next);
+        for (id, job) in jobs {
+            if let Job::Write { group, action } | Job::Read { group, action } = job {
+                let target = Target::Group(group);
+                let submission = Submission {
+                    target,
+                    ..Submission::new(action, TIMEOUT)
+                };
+                self.submit(client, submission, Asker::Coordinator(id));
+            } else {
+                self.dispatch(Errand {
+                    host,
+                    client,
+                    id,
+                    leg: Leg::Out(job),
+                });
+            }
+        }
+    }
+
+    pub(super) fn run_errand(&mut self, errand: Errand) {
+        let Errand {
+            host,
+            client,
+            id,
+            leg,
+        } = errand;
+        let finished = match leg {
+            Leg::Back(finished) => {
+                let steering = self
+                    .process(host)
+                    .and_then(|process| process.steering.as_ref());
+                if steering.is_some_and(|steering| steering.client == client) {
+                    self.finish_errand(host, id, finished);
+                }
+                return;
+            }
+            Leg::Out(Job::Survey { node, cursor }) if self.can_talk(host, node) => {
+                Finished::Report(self.running(node).engine.survey(cursor))
+            }
+            Leg::Out(Job::Order { node, order }) if self.can_talk(host, node) => {
+                Finished::Order(self.order(node, order))
+            }
+            Leg::Out(_) => Finished::Failed,
+        };
+
+        let is_lost = self.network.weather.breaks_link(&mut self.random);
+        let leg = Leg::Back(if is_lost { Finished::Failed } else { finished });
+        self.dispatch(Errand {
+            host,
+            client,
+            id,
+            leg,
+        });
+    }
+
+    pub(super) fn finish_errand(&mut self, host: NodeId, job: JobId, finished: Finished) {
+        let now = self.uptime(host);
+        if let Some(steering) = &mut self.running(host).steering {
+            steering.coordinator.finish(now, job, finished);
+            self.wake(host, Part::Coordinator);
+        }
+    }
+
+    fn dispatch(&mut self, errand: Errand) {
+        let delay = self.latency();
+        self.events.after(delay, Event::Errand(Box::new(errand)));
+    }
+
+    fn uptime(&self, node: NodeId) -> Duration {
+        Duration::from_micros(self.clock_of(node).monotonic.0)
+    }
+}

@@ -1,0 +1,205 @@
+//! The work of a node's threads: engine, log, apply and store.
+
+use std::hash::Hash;
+use std::mem::take;
+
+use skerry_engine::{Effects, Input};
+use skerry_paxos::{Record as Paxos, Value};
+use skerry_router::{GroupId, NodeId};
+use skerry_state::{Output, Report, Task};
+use skerry_wal::Record;
+
+use super::{Cluster, Cue, Part};
+
+/// Hashing a group is slow, so replicas are compared after only one batch in so many.
+const BATCHES_FOR_EACH_DIGEST: u8 = 16;
+
+impl Cluster {
+    pub(super) fn run_engine(&mut self, node: NodeId) {
+        let now = self.clock_of(node);
+        let inputs = take(&mut self.running(node).inputs);
+        let engine = &mut self.running(node).engine;
+        for input in inputs {
+            engine.handle(now, input);
+        }
+        let mut effects = Effects::default();
+        engine.flush(now, &mut effects);
+        let deadline = engine.deadline();
+
+        let next = self.node(node).clock.when(deadline);
+        self.wake_at(node, Part::Engine, next);
+        self.carry_out(node, effects);
+        self.appoint_coordinator(node);
+    }
+
+    fn carry_out(&mut self, node: NodeId, effects: Effects) {
+        let Effects {
+            records,
+            envelopes,
+            tasks,
+            replies,
+            fetches,
+        } = effects;
+        if !records.is_empty() {
+            self.trace(format_args!("node {node} writes {records:?}"));
+            self.work += 1;
+            self.cue(Cue::Work, node);
+            if records.iter().any(|(_, record)| is_upheaval(record)) {
+                self.cue(Cue::Upheaval, node);
+            }
+            self.running(node).records.extend(records);
+            self.begin_write(node);
+        }
+        for (to, envelope) in envelopes {
+            self.send(node, to, envelope);
+        }
+        for task in tasks {
+            self.trace(format_args!("node {node} queues {task:?}"));
+            if let Task::Apply {
+                group,
+                slot,
+                change,
+                ..
+            } = &task
+            {
+                self.agreement.applying(node, *group, *slot, change);
+            }
+            self.running(node).tasks.push(task);
+            self.wake(node, Part::Apply);
+        }
+        self.answer(node, replies);
+        for fetch in fetches {
+            self.begin_fetch(node, fetch);
+        }
+    }
+
+    fn begin_write(&mut self, node: NodeId) {
+        let process = self.running(node);
+        if process.writing == 0 && !process.records.is_empty() {
+            process.writing = process.records.len();
+            self.wake_after_sync(node, Part::Log);
+        }
+    }
+
+    pub(super) fn run_log(&mut self, node: NodeId) {
+        let records = take(&mut self.running(node).writing);
+        if records > 0 {
+            self.make_durable(node, records);
+            let records = records as u64;
+            self.input(node, Input::Logged { records });
+        }
+        self.begin_write(node);
+    }
+
+    /// Commits the first `count` of a node's waiting records.
+    pub(super) fn make_durable(&mut self, node: NodeId, count: usize) {
+        let process = self.running(node);
+        let records: Vec<_> = process.records.drain(..count).collect();
+        process
+            .log
+            .commit(&records)
+            .expect("memory takes every write");
+        process.log.held_bytes().hash(&mut self.fingerprint);
+
+        self.trace(format_args!("node {node} has synced {count} records"));
+        for (group, record) in &records {
+            self.agreement.logged(node, *group, record);
+        }
+    }
+
+    pub(super) fn run_apply(&mut self, node: NodeId) {
+        let process = self.running(node);
+        let last_applied = process.tasks.iter().rev().find_map(|task| match task {
+            Task::Apply { group, .. } => Some(*group),
+            _ => None,
+        });
+
+        let mut output = Output::default();
+        process.machine.set_log_mark(process.log.last_frame());
+        for done in take(&mut process.done) {
+            process
+                .machine
+                .finish(done, &mut output)
+                .expect("the state finishes a job");
+        }
+        if !process.tasks.is_empty() {
+            let tasks = take(&mut process.tasks);
+            process
+                .machine
+                .run(tasks, &mut output)
+                .expect("the state runs its tasks");
+        }
+
+        let was_idle = process.jobs.is_empty();
+        process.jobs.extend(output.jobs);
+        if was_idle && !process.jobs.is_empty() {
+            self.wake_after_sync(node, Part::Store);
+        }
+        self.answer(node, output.replies);
+        for report in output.reports {
+            self.report(node, report);
+        }
+        if let Some(group) = last_applied
+            && self.random.u8(..BATCHES_FOR_EACH_DIGEST) == 0
+        {
+            self.compare(node, group);
+        }
+    }
+
+    pub(super) fn report(&mut self, node: NodeId, report: Report) {
+        if !matches!(report, Report::Ran { .. }) {
+            self.trace(format_args!("node {node} reports {report:?}"));
+        }
+        if matches!(report, Report::Opened(_) | Report::Rerouted { .. }) {
+            self.cue(Cue::Upheaval, node);
+        }
+        match &report {
+            Report::Opened(opened) => self.agreement.opened(node, opened),
+            Report::Directory(rows) => self.running(node).read_directory(rows),
+            Report::Declined(_) => self.reach("state: group declined"),
+            Report::Removed(_) => self.reach("state: replica removed"),
+            Report::Rerouted {
+                child: Some(child), ..
+            } => self.agreement.note_roster(child.group, &child.roster),
+            _ => {}
+        }
+        self.input(node, Input::Report(report));
+    }
+
+    /// Checks a replica against any other that has been hashed at the same slot.
+    pub(super) fn compare(&mut self, node: NodeId, group: GroupId) {
+        if let Some((slot, digest)) = self.digest(node, group) {
+            digest.hash(&mut self.fingerprint);
+            self.agreement.digested(node, group, slot, digest);
+        }
+    }
+
+    pub(super) fn run_store(&mut self, node: NodeId) {
+        let Some(job) = self.running(node).jobs.pop_front() else {
+            return;
+        };
+        let done = job
+            .run(&self.node(node).store)
+            .expect("the store runs a job");
+        self.work += 1;
+        self.running(node).done.push(done);
+        self.wake(node, Part::Apply);
+        if !self.running(node).jobs.is_empty() {
+            self.wake_after_sync(node, Part::Store);
+        }
+    }
+
+    fn wake_after_sync(&mut self, node: NodeId, part: Part) {
+        let usual = self.node(node).sync_time * if part == Part::Store { 4 } else { 1 };
+        let time = self.now() + self.random.u64(usual / 2..=usual + usual / 2);
+        self.wake_at(node, part, time);
+    }
+}
+
+fn is_upheaval(record: &Record) -> bool {
+    match record {
+        Record::Retire(_) | Record::Paxos(Paxos::Promise(_)) => true,
+        Record::Paxos(Paxos::Entry(_, entry)) => !matches!(entry.value, Value::Command(_)),
+        Record::Paxos(Paxos::Chosen(_) | Paxos::Trim(_)) => false,
+    }
+}

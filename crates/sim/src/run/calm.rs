@@ -1,0 +1,219 @@
+//! What must be true once the storm is over: progress with a bare quorum, and then a cluster that
+//! repairs itself and falls silent.
+
+use std::time::Duration;
+
+use skerry_command::cut;
+use skerry_router::{GroupId, NamespaceId, NodeId, Route};
+
+use super::workload::{Family, User};
+use super::world::World;
+use crate::cluster::{Cluster, Weather};
+use crate::job::Job;
+
+/// How long a quorum that can talk may take to serve. It covers the longest straggler, the
+/// client's patience with a silent link, and an election.
+const PROGRESS_WITHIN: Duration = Duration::from_secs(15);
+/// How long the whole cluster may take to finish its moves, sweeps and syncs.
+const IDLE_WITHIN: Duration = Duration::from_secs(120);
+/// Longer than any timer that a group with unfinished work would set.
+const SILENCE: Duration = Duration::from_secs(2);
+
+/// Ends every fault, except that a minority may stay down.
+pub fn heal_a_quorum(world: &World) {
+    let cluster = &mut *world.cluster();
+    cluster.trace(format_args!("the storm is over"));
+    cluster.set_weather(Weather::default());
+    cluster.heal();
+
+    let mut down = Vec::new();
+    for node in cluster.node_ids() {
+        cluster.resume(node);
+        cluster.set_sync_time(node, None);
+        down.push(node);
+        if world.one_in(3) && cluster.can_do_without(&down) {
+            cluster.cut_power(node);
+            cluster.reach("calm: a minority stayed down");
+            continue;
+        }
+        down.pop();
+        if !cluster.is_up(node) || cluster.is_stopping(node) {
+            cluster.restart(node);
+        }
+    }
+}
+
+/// Every group takes a write and serves a read.
+pub async fn demand_progress(world: &World) {
+    let routes = world.cluster().routes();
+    for route in routes.into_values() {
+        let Some(job) = probe(&world.cluster(), &route) else {
+            continue;
+        };
+        let ending = world.perform(0, job.within(PROGRESS_WITHIN)).await;
+        let is_dropped = || probe(&world.cluster(), &route).is_none();
+        assert!(
+            ending.is_done() || is_dropped(),
+            "a group serves once a quorum can talk: {ending:?} from {route:?}\n{}",
+            world.cluster().describe(route.group)
+        );
+    }
+}
+
+/// A write that changes nothing, unless the group's namespace has been dropped.
+fn probe(cluster: &Cluster, route: &Route) -> Option<Job> {
+    let namespace = route.span.namespace();
+    let is_dropped = cluster
+        .directory()
+        .is_some_and(|directory| directory.is_dropped(namespace));
+    (!is_dropped).then(|| Job::control(route.group, skerry_command::Control::Unpin { id: 0 }))
+}
+
+/// Starts the nodes that are down.
+pub fn heal_the_rest(world: &World) {
+    let cluster = &mut *world.cluster();
+    for node in cluster.node_ids() {
+        if !cluster.is_up(node) {
+            cluster.restart(node);
+        }
+    }
+}
+
+/// Reads every family, so that the history ends with what the cluster holds.
+pub async fn read_everything(world: &World, families: &[Family]) {
+    for family in families {
+        let ending = User {
+            world,
+            client: 0,
+            family,
+        }
+        .read_within(false, PROGRESS_WITHIN)
+        .await;
+        assert!(
+            ending.is_done(),
+            "a healed cluster serves {:?}: {ending:?}",
+            family.key
+        );
+    }
+}
+
+/// Waits until the cluster is whole and no group sends or writes anything.
+pub fn demand_rest(cluster: &mut Cluster, is_coordinated: bool) {
+    let deadline = cluster.now() + crate::cluster::micros(IDLE_WITHIN);
+    loop {
+        switch_off_removed_nodes(cluster);
+        let before = cluster.work();
+        let stirred = cluster.run_within(SILENCE, |cluster| cluster.work() != before);
+        let unrest = match stirred {
+            true => Err("idle groups send and write nothing".to_owned()),
+            false => check_whole(cluster, is_coordinated),
+        };
+        let Err(unrest) = unrest else {
+            return;
+        };
+        assert!(
+            cluster.now() < deadline,
+            "a healed cluster comes to rest: {unrest}"
+        );
+        cluster.run_for(SILENCE / 8);
+    }
+}
+
+fn switch_off_removed_nodes(cluster: &mut Cluster) {
+    for node in cluster.node_ids() {
+        if cluster
+            .directory()
+            .is_some_and(|directory| directory.is_removed(node))
+        {
+            cluster.destroy(node);
+            cluster.reach("operator: removal");
+        }
+    }
+}
+
+fn check_whole(cluster: &mut Cluster, is_coordinated: bool) -> Result<(), String> {
+    if let Some((group, node)) = cluster.laggard() {
+        return Err(format!(
+            "node {node} catches up\n{}",
+            cluster.describe(group)
+        ));
+    }
+    let routes = cluster.routes();
+    for node in cluster.node_ids() {
+        check_node(cluster, node, |group| &routes[&group])?;
+    }
+    for (&group, route) in &routes {
+        check_group(cluster, route, is_coordinated)
+            .map_err(|claim| format!("{claim}: {route:?}\n{}", cluster.describe(group)))?;
+    }
+
+    let directory = cluster.directory().ok_or("there is a directory")?;
+    let namespaces: Vec<NamespaceId> = directory
+        .namespaces()
+        .map(|namespace| namespace.id)
+        .collect();
+    let tiled = cut::tile(&namespaces, routes.into_values().collect());
+    tiled
+        .map(drop)
+        .map_err(|flaw| format!("each key has one group: {flaw:?}"))
+}
+
+fn check_node<'a>(
+    cluster: &Cluster,
+    node: NodeId,
+    newest: impl Fn(GroupId) -> &'a Route,
+) -> Result<(), String> {
+    if cluster.unanswered(node) > 0 {
+        return Err(format!("node {node} answers every call"));
+    }
+    match cluster
+        .routes_on(node)
+        .iter()
+        .find(|route| *route != newest(route.group))
+    {
+        Some(route) => Err(format!(
+            "node {node} frees or updates its replica of {route:?}"
+        )),
+        None => Ok(()),
+    }
+}
+
+fn check_group(cluster: &Cluster, route: &Route, is_coordinated: bool) -> Result<(), &'static str> {
+    let require = |holds: bool, claim| holds.then_some(()).ok_or(claim);
+    let directory = cluster.directory().ok_or("there is a directory")?;
+    let (group, namespace) = (route.group, route.span.namespace());
+    let nodes = cluster.node_ids();
+
+    require(
+        !directory.is_dropped(namespace),
+        "a dropped namespace's groups are freed",
+    )?;
+    let leaders = nodes.iter().filter(|&&node| cluster.leads(node, group));
+    require(leaders.count() == 1, "a group has one leader")?;
+    if !is_coordinated {
+        return Ok(());
+    }
+
+    let staying = directory.nodes().filter(|node| node.is_member()).count();
+    let wanted = directory.wanted_voters(namespace).min(staying);
+    let is_present = |node| directory.node(node).is_some_and(|node| node.is_member());
+    require(
+        directory.route(group) == Some(route),
+        "the directory has the newest route",
+    )?;
+    require(
+        route.roster.voters.len() == wanted,
+        "a group has the voters that it should",
+    )?;
+    require(
+        route.roster.members().all(|member| is_present(member.node)),
+        "replicas leave a node that is leaving",
+    )?;
+    match group == GroupId::DIRECTORY {
+        true => require(
+            route.roster.members().count() == staying,
+            "every node holds the directory",
+        ),
+        false => require(route.roster.learners.is_empty(), "every move ends"),
+    }
+}

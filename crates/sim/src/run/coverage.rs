@@ -1,0 +1,68 @@
+//! Proof that the rare paths ran. A sweep that never reaches one has shown nothing about it.
+
+use std::collections::BTreeMap;
+
+/// The simulator's own paths. The engine lists its own, even those that it never reached.
+const REQUIRED: &[&str] = &[
+    "backup: given up",
+    "backup: taken",
+    "calm: a minority stayed down",
+    "client: done",
+    "client: not done",
+    "client: unknown",
+    "crash: unacknowledged records kept",
+    "crash: unacknowledged state kept",
+    "crash: unsynced records lost",
+    "operator: join",
+    "operator: removal",
+    "operator: wipe",
+    "order: change of roster",
+    "order: handover",
+    "order: refused",
+    "refusal: forgotten",
+    "refusal: held",
+    "refusal: interrupted",
+    "refusal: no namespace",
+    "refusal: not leader",
+    "refusal: overloaded",
+    "refusal: wrong group",
+    "snapshot: failed",
+    "snapshot: staged",
+    "state: replica removed",
+    "workload: lock lapsed",
+    "workload: lock taken",
+    "workload: scan",
+    "workload: transfer",
+];
+
+/// How often each path was reached, over any number of runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Coverage(BTreeMap<&'static str, u64>);
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Self(REQUIRED.iter().map(|&path| (path, 0)).collect())
+    }
+}
+
+impl Coverage {
+    /// Adds counts.
+    pub fn add(&mut self, counts: impl IntoIterator<Item = (&'static str, u64)>) {
+        for (path, count) in counts {
+            *self.0.entry(path).or_default() += count;
+        }
+    }
+
+    /// Each path and its count, in order of name.
+    pub fn counts(&self) -> impl Iterator<Item = (&'static str, u64)> + '_ {
+        self.0.iter().map(|(&path, &count)| (path, count))
+    }
+
+    /// The paths that were never reached.
+    pub fn missed(&self) -> Vec<&'static str> {
+        self.counts()
+            .filter(|&(_, count)| count == 0)
+            .map(|(path, _)| path)
+            .collect()
+    }
+}

@@ -1,0 +1,221 @@
+//! What goes wrong. Each fault is a short story that ends by itself, and any number overlap.
+
+use std::rc::Rc;
+
+use skerry_router::NodeId;
+
+use super::plan::{Clocks, LONGEST_FAULT};
+use super::world::World;
+use crate::cluster::{Cue, Part};
+
+const SECOND: i64 = 1_000_000;
+const YEAR: i64 = 365 * 24 * 3_600 * SECOND;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    Crash,
+    /// A crash so brief that the node's peers may not notice.
+    Bounce,
+    Blackout,
+    Terminate,
+    Freeze,
+    Isolation,
+    Partition,
+    /// Random links fail, each in one direction.
+    BadLinks,
+    LinkReset,
+    LostReplies,
+    SlowDisk,
+    HungLog,
+    HungState,
+}
+
+impl Fault {
+    pub const ALL: [Self; 13] = [
+        Self::Crash,
+        Self::Bounce,
+        Self::Blackout,
+        Self::Terminate,
+        Self::Freeze,
+        Self::Isolation,
+        Self::Partition,
+        Self::BadLinks,
+        Self::LinkReset,
+        Self::LostReplies,
+        Self::SlowDisk,
+        Self::HungLog,
+        Self::HungState,
+    ];
+}
+
+/// Starts faults until the storm ends.
+pub async fn strike(world: Rc<World>) {
+    loop {
+        world.pause(0..world.plan.longest_calm).await;
+        // At a random instant most groups are idle, and a fault would hit nothing.
+        let cue = if world.one_in(2) {
+            Cue::Work
+        } else {
+            Cue::Upheaval
+        };
+        let actor = world.await_cue(cue, world.a_while(100..1_000)).await;
+        world.pause(0..4).await;
+        if !world.stormy.get() {
+            return;
+        }
+
+        let involved = actor.filter(|&node| world.cluster().is_up(node) && !world.one_in(3));
+        let up = world.cluster().up_nodes();
+        if let Some(node) = involved.or_else(|| world.pick(&up))
+            && let Some(fault) = world.pick(&world.plan.faults)
+        {
+            world.spawn(happen(Rc::clone(&world), fault, node));
+        }
+    }
+}
+
+/// Sets the clocks a little apart, and then tampers with those that the plan allows.
+pub async fn tamper_with_clocks(world: Rc<World>) {
+    let either_way = |most: i64| world.below(2 * most as u64) as i64 - most;
+    let nodes = world.cluster().node_ids();
+    for &node in &nodes {
+        world.cluster().jump_clock(node, either_way(10_000));
+        world.cluster().drift_clock(node, either_way(200));
+    }
+
+    while world.stormy.get() {
+        let jump = world
+            .pick(&[SECOND / 2, 10 * SECOND, 3_600 * SECOND, YEAR])
+            .unwrap_or(0);
+        let nodes = world.cluster().node_ids();
+        match (world.plan.clocks, world.pick(&nodes)) {
+            (Clocks::OneLiar, _) if nodes.contains(&NodeId(1)) => {
+                world.cluster().jump_clock(NodeId(1), jump);
+            }
+            (Clocks::Wild, Some(node)) if world.one_in(2) => {
+                world.cluster().jump_clock(node, either_way(jump));
+            }
+            (Clocks::Wild, Some(node)) => world.cluster().drift_clock(node, either_way(200_000)),
+            _ => return,
+        }
+        world.pause(100..6_000).await;
+    }
+}
+
+async fn happen(world: Rc<World>, fault: Fault, node: NodeId) {
+    let world = &*world;
+    if !world.stormy.get() || !world.cluster().is_up(node) {
+        return;
+    }
+    let nodes = world.cluster().node_ids();
+    let others: Vec<NodeId> = nodes
+        .iter()
+        .copied()
+        .filter(|&other| other != node)
+        .collect();
+
+    match fault {
+        Fault::Crash => outage(world, &[node], LONGEST_FAULT).await,
+        Fault::Bounce => outage(world, &[node], 20).await,
+        Fault::Blackout => outage(world, &nodes, 500).await,
+        Fault::Terminate => {
+            world.cluster().stop(node);
+            world.pause(0..400).await;
+            outage(world, &[node], 1_000).await;
+        }
+        Fault::Freeze => stall(world, node, &Part::ALL).await,
+        Fault::HungLog => stall(world, node, &[Part::Log]).await,
+        Fault::HungState => {
+            let part = world.pick(&[Part::Apply, Part::Store, Part::Fetch]);
+            stall(world, node, part.as_slice()).await;
+        }
+        Fault::Isolation => cut(world, both_ways(&[node], &others)).await,
+        Fault::Partition => {
+            let (near, far): (Vec<_>, Vec<_>) = others.iter().partition(|_| world.one_in(2));
+            cut(world, both_ways(&[&near[..], &[node]].concat(), &far)).await;
+        }
+        Fault::BadLinks => {
+            let mut links = both_ways(&[node], &others);
+            links.extend(
+                both_ways(&others, &others)
+                    .into_iter()
+                    .filter(|_| world.one_in(4)),
+            );
+            links.retain(|(from, to)| from != to && world.one_in(2));
+            cut(world, links).await;
+        }
+        Fault::LinkReset => {
+            for other in others.into_iter().filter(|_| !world.one_in(3)) {
+                world.cluster().reset_link(node, other);
+            }
+        }
+        Fault::LostReplies => {
+            world.cluster().lose_replies(node, true);
+            world.pause(5..1_500).await;
+            world.cluster().lose_replies(node, false);
+        }
+        Fault::SlowDisk => slow_disk(world, node).await,
+    }
+}
+
+async fn outage(world: &World, nodes: &[NodeId], longest: u64) {
+    for &node in nodes {
+        let (mut cluster, is_silent) = (world.cluster(), world.one_in(2));
+        if !world.stormy.get() || !cluster.is_up(node) {
+            continue;
+        }
+        cluster.tear_writes(node);
+        match is_silent {
+            true => cluster.cut_power(node),
+            false => cluster.crash(node),
+        }
+    }
+    for &node in nodes {
+        world.pause(0..longest).await;
+        let mut cluster = world.cluster();
+        if world.stormy.get() && cluster.node_ids().contains(&node) && !cluster.is_up(node) {
+            cluster.restart(node);
+        }
+    }
+}
+
+async fn stall(world: &World, node: NodeId, parts: &[Part]) {
+    world.cluster().stall(node, parts);
+    world.pause(10..LONGEST_FAULT).await;
+    world.cluster().resume(node);
+}
+
+async fn slow_disk(world: &World, node: NodeId) {
+    world
+        .cluster()
+        .set_sync_time(node, Some(world.a_while(30..300)));
+    world.pause(200..LONGEST_FAULT).await;
+    if world.cluster().node_ids().contains(&node) {
+        world
+            .cluster()
+            .set_sync_time(node, Some(world.plan.sync_time));
+    }
+}
+
+async fn cut(world: &World, links: Vec<(NodeId, NodeId)>) {
+    let is_noticed = world.one_in(3);
+    for &(from, to) in &links {
+        let mut cluster = world.cluster();
+        cluster.cut(from, to);
+        if is_noticed {
+            cluster.notice_disconnection(to, from);
+        }
+    }
+    world.pause(20..LONGEST_FAULT).await;
+    for (from, to) in links {
+        world.cluster().mend(from, to);
+    }
+}
+
+fn both_ways(near: &[NodeId], far: &[NodeId]) -> Vec<(NodeId, NodeId)> {
+    let links_of = |&one: &NodeId| {
+        far.iter()
+            .flat_map(move |&other| [(one, other), (other, one)])
+    };
+    near.iter().flat_map(links_of).collect()
+}

@@ -1,0 +1,179 @@
+//! What one seed picks. Each seed turns on only some faults and operations, so that those it does
+//! turn on meet each other often.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use skerry_wal::Cleaning;
+
+use super::faults::Fault;
+use super::operator::Operation;
+use super::workload::Application;
+use crate::cluster::{Setup, Weather};
+
+/// The most milliseconds that a fault lasts.
+pub const LONGEST_FAULT: u64 = 4_000;
+/// Covers the drift and the offsets of honest clocks, and ordinary delays, in microseconds.
+const HONEST_ERROR: u64 = 100_000;
+
+/// How far the clocks can be trusted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clocks {
+    /// All are within milliseconds of the truth.
+    Honest,
+    /// The first node's may jump ahead, which must expire nothing.
+    OneLiar,
+    /// Any may jump either way, and drift by a lot.
+    Wild,
+}
+
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub setup: Setup,
+    pub weather: Weather,
+    pub clocks: Clocks,
+    pub sync_time: Duration,
+    /// How long the workload and the faults go on.
+    pub storm: Duration,
+    pub faults: Vec<Fault>,
+    pub operations: Vec<Operation>,
+    /// The most milliseconds between two faults.
+    pub longest_calm: u64,
+    pub settings: Vec<(&'static str, &'static str)>,
+    pub applications: Vec<Application>,
+    /// Whether half of the applications use an ordered namespace.
+    pub ordered: bool,
+    pub backups: bool,
+    pub clients: usize,
+    pub users: usize,
+    /// The most milliseconds that a user rests.
+    pub longest_lull: u64,
+}
+
+impl Plan {
+    pub fn pick(seed: u64, random: &mut Rng) -> Self {
+        let setup = setup(seed, random);
+        let has_majority = setup.nodes >= 3 && setup.replicas >= 3;
+        let liar = if has_majority {
+            Clocks::OneLiar
+        } else {
+            Clocks::Honest
+        };
+        let users = random.usize(2..=8);
+        let mut operations = some_of(random, &Operation::ALL);
+        operations.retain(|operation| setup.coordinator || !operation.needs_coordinator());
+
+        Self {
+            weather: weather(random),
+            clocks: one_of(random, [Clocks::Honest, Clocks::Honest, liar, Clocks::Wild]),
+            sync_time: Duration::from_micros(one_of(random, [100, 600, 3_000, 15_000])),
+            storm: Duration::from_millis(random.u64(3_000..9_000)),
+            faults: some_of(random, &Fault::ALL),
+            operations,
+            longest_calm: one_of(random, [400, 1_500, 4_000]),
+            settings: some_of(random, &SETTINGS),
+            applications: (0..random.usize(1..=6))
+                .map(|_| one_of(random, Application::ALL))
+                .collect(),
+            ordered: setup.coordinator && random.u8(..4) == 0,
+            backups: random.u8(..3) == 0,
+            clients: random.usize(1..=3),
+            users,
+            longest_lull: users as u64 * one_of(random, [100, 200, 400]),
+            setup,
+        }
+    }
+
+    /// How early or late a key may expire, in microseconds. A node that starts takes the cluster's
+    /// clock from heartbeats, and so is behind by as long as they were held up.
+    pub fn clock_error(&self) -> u64 {
+        let freezes = self.faults.contains(&Fault::Freeze);
+        let frozen = if freezes { 1_000 * LONGEST_FAULT } else { 0 };
+        match self.clocks {
+            Clocks::Honest | Clocks::OneLiar => HONEST_ERROR + self.weather.longest_delay + frozen,
+            Clocks::Wild => u64::MAX,
+        }
+    }
+}
+
+const SETTINGS: [(&str, &str); 5] = [
+    ("node.dead_after", "1s"),
+    ("split.size", "1KiB"),
+    ("balancer.cooldown", "1s"),
+    ("balancer.max_moves", "1"),
+    ("balancer.by", "load"),
+];
+
+fn setup(seed: u64, random: &mut Rng) -> Setup {
+    let nodes = one_of(random, [1, 2, 3, 3, 3, 3, 3, 4, 4, 5, 5, 6, 7]);
+    let mut setup = Setup {
+        seed,
+        replicas: one_of(random, [1, 3, 3, 3, 3, 3, 5]),
+        zones: random.u32(1..=3),
+        coordinator: random.u8(..4) != 0,
+        cleaning: Cleaning {
+            slack_bytes: one_of(random, [0, 500, 20_000]),
+            step_bytes: 200,
+            step_frames: 8,
+        },
+        ..Setup::new(nodes, random.u32(1..=4))
+    };
+
+    let engine = &mut setup.engine;
+    engine.paxos.window = one_of(random, [1, 2, 4, 16]);
+    engine.paxos.caught_up_within = one_of(random, [1, 4, 64]);
+    engine.paxos.page_bytes = one_of(random, [1, 400, 1 << 20]);
+    engine.paxos.note_every = one_of(random, [1, 3, 8]);
+    engine.node_timeout = Duration::from_millis(one_of(random, [300, 800]));
+    engine.disk_timeout = Duration::from_millis(one_of(random, [300, 2_000]));
+    engine.slow_disk = Duration::from_millis(20);
+    engine.slot_bytes = one_of(random, [1, 200, 1 << 20]);
+    engine.envelope_bytes = one_of(random, [1, 500, 1 << 20]);
+    engine.queue_bytes = one_of(random, [400, 2_000, 1 << 20]);
+    engine.backlog_bytes = one_of(random, [600, 4_000, 1 << 20]);
+    engine.log_bytes = one_of(random, [1_000, 4_000, 20_000, 1 << 20]);
+    engine.sync_after = Duration::from_millis(one_of(random, [50, 500, 1_500]));
+    engine.fetches = one_of(random, [1, 4]);
+    engine.report_groups = one_of(random, [2, 2_048]);
+
+    let state = &mut setup.state;
+    state.buffer_bytes = one_of(random, [2_000, 20_000, 1 << 20]);
+    state.reply_bytes = one_of(random, [300, 1 << 20]);
+    state.chunk_bytes = one_of(random, [300, 1 << 20]);
+    state.retention = Duration::from_secs(one_of(random, [1, 600, 600]));
+    state.session_bytes = one_of(random, [1_000, 1 << 20, 1 << 20]);
+    state.scan_rows = one_of(random, [8, 20_000]);
+    state.sweep_rows = one_of(random, [1, 2_000]);
+    state.pin_lifetime = Duration::from_secs(4);
+
+    setup.client.calls_in_flight = one_of(random, [2, 4_096]);
+    setup
+}
+
+fn weather(random: &mut Rng) -> Weather {
+    let stragglers = one_of(random, [0, 0, 10, 50]);
+    Weather {
+        loss: one_of(random, [0, 0, 5, 30, 150]),
+        repeats: one_of(random, [0, 10, 100]),
+        stragglers,
+        longest_delay: if stragglers == 0 {
+            0
+        } else {
+            one_of(random, [20_000, 500_000, 3_000_000])
+        },
+        jitter: one_of(random, [0, 500, 5_000]),
+    }
+}
+
+fn one_of<T: Copy, const N: usize>(random: &mut Rng, choices: [T; N]) -> T {
+    choices[random.usize(..N)]
+}
+
+fn some_of<T: Copy>(random: &mut Rng, choices: &[T]) -> Vec<T> {
+    let share = one_of(random, [25, 50, 75]);
+    choices
+        .iter()
+        .copied()
+        .filter(|_| random.u8(..100) < share)
+        .collect()
+}
