@@ -1,0 +1,108 @@
+//! What all the connections to one port share, and what the node that hosts them must provide.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use bytes::BytesMut;
+use skerry_client::Client;
+use skerry_router::NamespaceId;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::Semaphore;
+
+use crate::budget::{self, Budget};
+use crate::connection::{self, Connection};
+use crate::cursor::Cursors;
+use crate::reply::{Protocol, Reply};
+
+const MOST_CONNECTIONS: usize = 10_000;
+
+/// What a command needs of its caller.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Only to be known.
+    Login,
+    /// The right to read the default namespace.
+    Read,
+    /// The right to write it.
+    Write,
+}
+
+/// Why a caller is turned away, in words for that caller.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Denial {
+    /// It has not proved who it is.
+    Unknown(String),
+    /// It lacks the right.
+    Forbidden(String),
+}
+
+/// Who is at the other end of a connection, and what they may do.
+pub trait Gate: Clone + Send + Sync + 'static {
+    /// Asked before each command, so that a revoked right ends at once.
+    fn permit(&self, access: Access) -> Result<(), Denial>;
+
+    /// The same connection as another user, or why not.
+    fn log_in(
+        &self,
+        user: &str,
+        password: &[u8],
+    ) -> impl Future<Output = Result<Self, String>> + Send;
+}
+
+/// Serves the default namespace to Redis clients.
+#[derive(Clone)]
+pub struct Door(Arc<Shared>);
+
+pub(crate) struct Shared {
+    pub client: Client,
+    pub budget: Budget,
+    pub cursors: Cursors,
+    pub opened: Instant,
+    pub most_connections: usize,
+    seats: Semaphore,
+    last_id: AtomicU64,
+}
+
+impl Shared {
+    pub fn connections(&self) -> usize {
+        self.most_connections - self.seats.available_permits()
+    }
+}
+
+impl Door {
+    /// A door whose connections hold about `memory` bytes of requests and replies at the most.
+    pub fn new(client: &Client, memory: usize) -> Self {
+        let most_connections = (memory / budget::ALLOWANCE).clamp(1, MOST_CONNECTIONS);
+        Self(Arc::new(Shared {
+            client: client.with_namespace_id(NamespaceId::DEFAULT),
+            budget: Budget::new(memory),
+            cursors: Cursors::default(),
+            opened: Instant::now(),
+            most_connections,
+            seats: Semaphore::new(most_connections),
+            last_id: AtomicU64::new(0),
+        }))
+    }
+
+    /// Serves one connection to its end. Once `closing` resolves it takes no more commands, and
+    /// ends when it has answered those that it has begun.
+    pub async fn serve(
+        &self,
+        mut socket: impl AsyncRead + AsyncWrite + Unpin,
+        gate: impl Gate,
+        closing: impl Future<Output = ()>,
+    ) {
+        let mut farewell = BytesMut::new();
+        if let Ok(_seat) = self.0.seats.try_acquire() {
+            let id = self.0.last_id.fetch_add(1, Relaxed) + 1;
+            let connection = Connection::new(&self.0, id, gate);
+            if connection.run(&mut socket, closing).await.is_err() {
+                return;
+            }
+        } else {
+            Reply::error("max number of clients reached").encode(Protocol::Two, &mut farewell);
+        }
+        connection::hang_up(socket, &farewell).await;
+    }
+}

@@ -1,0 +1,26 @@
+//! The Redis protocol, over the client's operations.
+//!
+//! A [`Door`] serves connections. Each one parses requests, turns each command into operations,
+//! runs those through a pipeline that keeps the order of commands on one key, and writes the
+//! replies in the order of the requests.
+//!
+//! This crate is internal to Skerry, and may change in any release.
+
+mod budget;
+mod commands;
+mod connection;
+mod cursor;
+mod door;
+mod glob;
+mod inline;
+mod lanes;
+mod pipeline;
+mod reply;
+mod request;
+mod session;
+mod transaction;
+mod walk;
+mod work;
+
+pub use door::{Access, Denial, Door, Gate};
+pub use request::{Parser, ProtocolError};
