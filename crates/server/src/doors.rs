@@ -1,12 +1,9 @@
 //! What a member offers on top of its engine. Connections reach these with TLS done, and with
 //! their caller known.
 
-use std::net::IpAddr;
-
-use tokio::io::{AsyncRead, AsyncWrite};
 use tonic::service::Routes;
 
-use crate::{Caller, Node, Startup};
+use crate::{Node, Startup};
 
 /// The public gRPC services.
 pub fn grpc(_node: &Node) -> Routes {
@@ -20,12 +17,3 @@ pub fn http(_startup: Startup) -> axum::Router {
 
 /// Starts the tasks that run beside the doors.
 pub fn tasks(_node: &Node) {}
-
-/// Serves one connection to `--redis`.
-pub async fn redis(
-    _node: Node,
-    _socket: impl AsyncRead + AsyncWrite + Unpin + Send,
-    _caller: Caller,
-    _from: IpAddr,
-) {
-}

@@ -23,6 +23,7 @@ mod operator;
 mod outbox;
 mod peer;
 mod ports;
+mod redis;
 mod run;
 mod stream;
 mod threads;

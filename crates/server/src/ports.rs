@@ -5,7 +5,7 @@ use std::sync::Arc;
 use skerry_tls::{Certificates, Protocol};
 
 use crate::bootstrap::Seat;
-use crate::net::{Accepted, Gate, Listener, WebGate};
+use crate::net::{Gate, Listener, WebGate};
 use crate::{Config, Error, doors};
 
 pub struct Ports {
@@ -46,10 +46,7 @@ impl Ports {
         if let Some(redis) = self.redis {
             let startup = seat.startup.clone();
             until_closing(seat, async move {
-                let node = startup.wait().await;
-                let serve =
-                    move |it: Accepted| doors::redis(node.clone(), it.socket, it.caller, it.from);
-                redis.accept(serve).await;
+                crate::redis::serve(startup.wait().await, redis).await;
             });
         }
     }

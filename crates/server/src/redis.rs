@@ -1,0 +1,65 @@
+//! Serves `--redis`, with the same users and rights as every other door.
+
+use std::net::IpAddr;
+
+use skerry_redis::{Access, Denial, Door, Gate};
+use skerry_router::NamespaceId;
+
+use crate::net::Listener;
+use crate::{Caller, Node, Right};
+
+/// The share of `--memory` that Redis connections may fill with requests and replies.
+const MEMORY_DIVISOR: u64 = 8;
+
+/// Serves the connections that come to `listener`, until this future is dropped.
+pub async fn serve(node: Node, listener: Listener) {
+    let memory = usize::try_from(node.config().memory / MEMORY_DIVISOR).unwrap_or(usize::MAX);
+    let door = Door::new(node.client(), memory);
+
+    let accepting = listener.accept(move |accepted| {
+        let (node, door) = (node.clone(), door.clone());
+        async move {
+            let _busy = node.busy();
+            let visitor = Visitor {
+                node: node.clone(),
+                caller: accepted.caller,
+                from: accepted.from,
+            };
+            door.serve(accepted.socket, visitor, node.closing()).await;
+        }
+    });
+    accepting.await;
+}
+
+#[derive(Clone)]
+struct Visitor {
+    node: Node,
+    caller: Caller,
+    from: IpAddr,
+}
+
+impl Gate for Visitor {
+    fn permit(&self, access: Access) -> Result<(), Denial> {
+        let permit = |right| self.node.permit(&self.caller, right, NamespaceId::DEFAULT);
+        let verdict = match access {
+            Access::Login => self.node.recognise(&self.caller),
+            Access::Read => permit(Right::Read),
+            Access::Write => permit(Right::Write),
+        };
+        verdict.map_err(|denied| {
+            if denied.is_forbidden() {
+                Denial::Forbidden(denied.to_string())
+            } else {
+                Denial::Unknown(denied.to_string())
+            }
+        })
+    }
+
+    async fn log_in(&self, user: &str, password: &[u8]) -> Result<Self, String> {
+        let caller = self.node.log_in(user, password, self.from).await;
+        Ok(Self {
+            caller: caller.map_err(|denied| denied.to_string())?,
+            ..self.clone()
+        })
+    }
+}
