@@ -1,7 +1,7 @@
 //! The cluster at one moment, as plain data. The planners see nothing else.
 
 use serde::{Deserialize, Serialize};
-use skerry_router::{GroupId, NodeId, Route};
+use skerry_router::{GroupId, NamespaceId, NodeId, Route};
 
 use crate::{Fitness, Standing, WantedMove};
 
@@ -121,6 +121,12 @@ impl Layout {
     /// Every group but the directory.
     pub fn data_groups(&self) -> impl Iterator<Item = &Group> {
         self.groups.iter().filter(|group| !group.is_directory())
+    }
+
+    /// A namespace's groups.
+    pub fn groups_of(&self, namespace: NamespaceId) -> impl Iterator<Item = &Group> {
+        let groups = self.groups.iter();
+        groups.filter(move |group| group.route.span.namespace() == namespace)
     }
 
     /// Whether a majority of a group's voters is up.

@@ -6,10 +6,13 @@
 //!
 //! This crate is internal to Skerry, and may change in any release.
 
+#![warn(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod coordinator;
 mod directory;
 mod layout;
 mod order;
+mod overview;
 mod plan;
 mod report;
 mod view;
@@ -22,6 +25,10 @@ pub use directory::{
 };
 pub use layout::{Group, Host, Layout, Liveness, Load};
 pub use order::{Order, OrderRefusal, RosterChange};
+pub use overview::{
+    Bound, GroupDetail, GroupSummary, Location, NamespaceSummary, NodeState, NodeSummary, Overview,
+    ReplicaSummary, Status,
+};
 pub use plan::{
     Blocked, Handover, LeaderPlan, Move, Obstacle, Policy, Reason, Recovery, Refounding,
     ReplicaPlan, Revival, SplitWatch, Step, next_step, obstacle_to_leading, plan_leaders,

@@ -5,7 +5,7 @@ use serde::Serialize;
 use skerry_command::{
     Answer, Check, Condition, Expiry, Operation, Outcome, Timestamp, Transaction, Verb,
 };
-use skerry_router::{BUCKETS, GroupId, NodeId};
+use skerry_router::{BUCKETS, GroupId, Key, NodeId};
 
 use super::genesis::MOST_REPLICAS;
 use super::rows::{Row, encode};
@@ -142,6 +142,11 @@ impl Directory {
     /// Changes nothing. Like every edit, its last answer is a version for which a copy can wait.
     pub fn barrier(&self) -> Transaction {
         self.edit().finish()
+    }
+
+    /// The key that every edit writes last. Its version tells how far a replica has come.
+    pub fn barrier_key() -> Key {
+        Row::Barrier.key()
     }
 
     /// Changes a setting.

@@ -121,7 +121,8 @@ impl<'a> Planner<'a> {
     /// What a group needs, as (from, to, reason). It has neither end if no node can help.
     fn need(&self, group: &Group) -> Option<(Option<NodeId>, Option<NodeId>, Reason)> {
         if group.is_directory() {
-            let mut nodes = self.layout.hosts.iter().map(|host| host.id);
+            let up = self.layout.hosts.iter().filter(|host| host.is_up());
+            let mut nodes = up.map(|host| host.id);
             if let Some(node) = nodes.find(|&node| !group.has_replica(node)) {
                 return Some((None, Some(node), Reason::Joined));
             }

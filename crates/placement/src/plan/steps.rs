@@ -36,7 +36,8 @@ pub fn next_step(layout: &Layout, group: &Group, moving: &Move) -> Step {
             |host: &Host| host.standing != Standing::Member || (!host.is_up() && host.steady);
         return match moving.reason {
             Reason::Joined if group.has_replica(to) => Step::Done,
-            Reason::Joined if host.is_some() => change(RosterChange::Add(to)),
+            Reason::Joined if layout.is_up(to) => change(RosterChange::Add(to)),
+            Reason::Joined => Step::Abandon,
             _ if host.is_none_or(is_lost) => Step::Abandon,
             _ if !group.has_replica(to) => change(RosterChange::Add(to)),
             _ if group.caught_up.contains(&to) => change(RosterChange::Promote(to)),
