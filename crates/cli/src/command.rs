@@ -4,7 +4,7 @@ use clap::{Parser, Subcommand};
 
 use crate::error::{Context, Result};
 use crate::globals::Globals;
-use crate::{backup, data, import, manual};
+use crate::{backup, data, import, manual, operate};
 
 const EXIT_STATUSES: &str = "\
 Exit status: 0 done; 1 a plain no (key absent, condition failed, check failed);
@@ -65,6 +65,32 @@ enum Command {
     Backup(backup::Backup),
 
     // Operating.
+    /// Show the cluster's health and its nodes; exits with 1 unless it is healthy
+    Status(operate::Status),
+    /// Show a key's bucket, group, leader and replicas
+    Locate(operate::Locate),
+    /// List, show, split and move groups
+    #[command(subcommand)]
+    Group(operate::Group),
+    /// Move, even out and pin leaders
+    #[command(subcommand)]
+    Leader(operate::Leader),
+    /// Drain, weight and remove nodes
+    #[command(subcommand)]
+    Node(operate::Node),
+    /// Watch, pause and resume the balancer
+    #[command(subcommand)]
+    Balancer(operate::Balancer),
+    /// Read and change the cluster's settings
+    #[command(subcommand)]
+    Config(operate::Config),
+    /// Create, list and drop namespaces
+    #[command(subcommand)]
+    Namespace(operate::Namespace),
+    /// Check that each group's replicas hold the same data
+    Verify(operate::Verify),
+    /// Bring back groups whose quorum is lost for good; may lose acknowledged writes
+    Recover(operate::Recover),
 
     // Benchmarking.
     /// Measure a cluster, compare it with etcd, or check it under faults
@@ -106,6 +132,16 @@ impl CommandLine {
             Command::Backup(command) => block_on(command.run(globals)),
 
             // Operating.
+            Command::Status(command) => block_on(command.run(globals)),
+            Command::Locate(command) => block_on(command.run(globals)),
+            Command::Group(command) => block_on(command.run(globals)),
+            Command::Leader(command) => block_on(command.run(globals)),
+            Command::Node(command) => block_on(command.run(globals)),
+            Command::Balancer(command) => block_on(command.run(globals)),
+            Command::Config(command) => block_on(command.run(globals)),
+            Command::Namespace(command) => block_on(command.run(globals)),
+            Command::Verify(command) => block_on(command.run(globals)),
+            Command::Recover(command) => block_on(command.run(globals)),
 
             // Benchmarking.
             Command::Bench(command) => crate::bench::run(&command, globals),

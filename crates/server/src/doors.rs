@@ -16,4 +16,6 @@ pub fn http(_startup: Startup) -> axum::Router {
 }
 
 /// Starts the tasks that run beside the doors.
-pub fn tasks(_node: &Node) {}
+pub fn tasks(node: &Node) {
+    tokio::spawn(crate::admin::coordinate(node.clone()));
+}

@@ -4,6 +4,7 @@
 //! This crate is internal to Skerry, and may change in any release.
 
 mod access;
+pub mod admin;
 mod bootstrap;
 mod budget;
 mod clock;

@@ -9,7 +9,7 @@ use skerry_command::Call;
 use skerry_command::wire::{self, DecodeError, Topology};
 use skerry_proto::native::native_server::{Native, NativeServer};
 use skerry_proto::native::{Json, Payload};
-use skerry_router::Span;
+use skerry_router::{NamespaceId, Span};
 use tokio::sync::oneshot;
 use tonic::{Request, Response, Status, Streaming};
 
@@ -60,10 +60,12 @@ impl Native for Service {
         Ok(Response::new(payload(&topology)))
     }
 
-    async fn admin(&self, _request: Request<Json>) -> Result<Response<Json>, Status> {
-        Err(Status::unimplemented(
-            "this node takes no operator's requests",
-        ))
+    async fn admin(&self, request: Request<Json>) -> Result<Response<Json>, Status> {
+        let caller = Caller::of(&request);
+        self.node
+            .permit(&caller, Right::Admin, NamespaceId::DIRECTORY)?;
+        let text = crate::admin::serve(&self.node, &request.get_ref().text).await;
+        Ok(Response::new(Json { text }))
     }
 }
 

@@ -14,6 +14,7 @@ use tonic::Status;
 use tonic::transport::Channel;
 
 use crate::access::Logins;
+use crate::admin::Desk;
 use crate::bootstrap::{ClusterId, Seat};
 use crate::budget::Shares;
 use crate::clock::Clock;
@@ -44,6 +45,7 @@ struct Shared {
     book: Book,
     remotes: Remotes,
     logins: Logins,
+    desk: Desk,
     client: OnceLock<Client>,
 }
 
@@ -194,6 +196,7 @@ impl Node {
             book: Book::new(addresses),
             remotes: Remotes::default(),
             logins: Logins::new(),
+            desk: Desk::default(),
             client: OnceLock::new(),
         }))
     }
@@ -232,6 +235,10 @@ impl Node {
 
     pub(crate) fn remotes(&self) -> &Remotes {
         &self.0.remotes
+    }
+
+    pub(crate) fn desk(&self) -> &Desk {
+        &self.0.desk
     }
 
     pub(crate) fn logins(&self) -> &Logins {

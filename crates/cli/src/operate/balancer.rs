@@ -1,0 +1,92 @@
+//! `skerry balancer`: status, pause and resume.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use clap::Subcommand;
+use serde_json::json;
+use skerry_placement::{DeedKind, Measure};
+use skerry_server::admin::{BalancerStatus, Command, Request};
+
+use super::admin::Admin;
+use super::{joined, report};
+use crate::error::Result;
+use crate::globals::Globals;
+use crate::output::Table;
+use crate::units;
+
+/// How many rows of each table are shown. The JSON has more.
+const SHOWN: usize = 20;
+
+#[derive(Debug, Subcommand)]
+pub enum Balancer {
+    /// Show recent moves with their reasons, and why a wanted move is not being made
+    Status,
+    /// Stop evening out and splitting; repairs and operators' commands go on
+    Pause,
+    /// Start again
+    Resume,
+}
+
+impl Balancer {
+    pub async fn run(self, globals: &Globals) -> Result {
+        let admin = Admin::connect(globals).await?;
+        let (paused, text) = match self {
+            Self::Status => {
+                let status: BalancerStatus = admin.ask(Request::Balancer).await?;
+                return report(globals, &status, describe(&status));
+            }
+            Self::Pause => (
+                true,
+                "The balancer is paused. It finishes the moves under way.",
+            ),
+            Self::Resume => (false, "The balancer is running."),
+        };
+        let command = Command::Set("balancer.paused".to_owned(), paused.to_string());
+        admin.run(command).await?;
+        report(globals, &json!({ "paused": paused }), text)
+    }
+}
+
+fn describe(status: &BalancerStatus) -> String {
+    let state = match (status.paused, status.by) {
+        (true, _) => "paused",
+        (false, Measure::Count) => "running, by count",
+        (false, Measure::Load) => "running, by load",
+    };
+    let Some(node) = status.node else {
+        return format!("{state}, but no node runs it while the directory has no leader");
+    };
+    let activity = &status.activity;
+    let (in_flight, queued) = (activity.in_flight, activity.queued);
+    let mut text = format!("{state}, on node {node}: {in_flight} in flight, {queued} queued\n");
+
+    if !activity.blocked.is_empty() {
+        let mut table = Table::new(["GROUP", "MOVE WANTED BECAUSE", "HELD UP BECAUSE"]);
+        for holdup in activity.blocked.iter().take(SHOWN) {
+            table.row([&holdup.group.to_string(), &holdup.reason, &holdup.obstacle]);
+        }
+        let _ = write!(text, "\n{table}");
+    }
+
+    if !activity.recent.is_empty() {
+        let mut table = Table::new(["AGO", "GROUP", "MOVE", "FROM", "TO", "REASON"]);
+        for deed in activity.recent.iter().take(SHOWN) {
+            let kind = match deed.kind {
+                DeedKind::Leader => "leader",
+                DeedKind::Replica => "replica",
+                DeedKind::Split => "split",
+            };
+            table.row([
+                units::duration(Duration::from_secs(deed.seconds_ago as u64)),
+                deed.group.to_string(),
+                kind.to_owned(),
+                joined(deed.from),
+                joined(deed.to),
+                deed.reason.clone(),
+            ]);
+        }
+        let _ = write!(text, "\n{table}");
+    }
+    text
+}

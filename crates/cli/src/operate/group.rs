@@ -1,0 +1,148 @@
+//! `skerry group`: list, show, split and move.
+
+use std::ffi::OsString;
+
+use clap::Subcommand;
+use skerry_placement::{GroupDetail, GroupSummary};
+use skerry_router::{GroupId, NodeId};
+use skerry_server::admin::{Command, Goal, Request};
+
+use super::admin::Admin;
+use super::status::key_bytes;
+use super::{joined, parse_group, parse_node, report};
+use crate::error::Result;
+use crate::globals::Globals;
+use crate::output::Table;
+use crate::units;
+
+#[derive(Debug, Subcommand)]
+pub enum Group {
+    /// List the groups of every namespace; sizes are estimates
+    List,
+    /// Show one group and its replicas; group 0 is the directory
+    Show {
+        /// The group
+        #[arg(value_parser = parse_group)]
+        id: GroupId,
+    },
+    /// Split a group in two, copying no data
+    Split {
+        /// The group
+        #[arg(value_parser = parse_group)]
+        id: GroupId,
+        /// The new group's first key, or in a hashed namespace a key of its first bucket
+        /// [default: where the data is halved]
+        #[arg(long, value_name = "KEY")]
+        at: Option<OsString>,
+    },
+    /// Move one of a group's replicas to another node
+    Move {
+        /// The group
+        #[arg(value_parser = parse_group)]
+        id: GroupId,
+        /// The node that gives up its replica
+        #[arg(long, value_name = "NODE", value_parser = parse_node)]
+        from: NodeId,
+        /// The node that gets one
+        #[arg(long, value_name = "NODE", value_parser = parse_node)]
+        to: NodeId,
+    },
+}
+
+impl Group {
+    pub async fn run(self, globals: &Globals) -> Result {
+        let admin = Admin::connect(globals).await?;
+        match self {
+            Self::List => {
+                let groups: Vec<GroupSummary> = admin.ask(Request::Groups).await?;
+                report(globals, &groups, table(&groups))
+            }
+            Self::Show { id } => {
+                let group = admin.group(id).await?;
+                report(globals, &group, describe(&group))
+            }
+            Self::Split { id, at } => {
+                let at = at.map(key_bytes).transpose()?;
+                let goal = admin.run(Command::Split(id, at)).await?;
+                let mut halves = vec![admin.group(id).await?.summary];
+                if let Goal::Split(_, child) = goal {
+                    halves.push(admin.group(child).await?.summary);
+                }
+                report(globals, &halves, table(&halves))
+            }
+            Self::Move { id, from, to } => {
+                admin.run(Command::Move(id, from, to)).await?;
+                let group = admin.group(id).await?.summary;
+                let nodes = joined(&group.replicas);
+                let text = format!("Group {id} has its replicas on nodes {nodes}.");
+                report(globals, &group, text)
+            }
+        }
+    }
+}
+
+fn table(groups: &[GroupSummary]) -> Table {
+    let mut table = Table::new([
+        "GROUP",
+        "NAMESPACE",
+        "START",
+        "END",
+        "LEADER",
+        "REPLICAS",
+        "KEYS",
+        "SIZE",
+    ]);
+    for group in groups {
+        table.row([
+            group.id.to_string(),
+            group.namespace.clone(),
+            group.start.to_string(),
+            group.end.to_string(),
+            joined(group.leader),
+            joined(&group.replicas),
+            group.keys.to_string(),
+            units::size(group.bytes),
+        ]);
+    }
+    table
+}
+
+fn describe(group: &GroupDetail) -> String {
+    let summary = &group.summary;
+    let mut facts = Table::new(["group".to_owned(), summary.id.to_string()]);
+    let mut fact = |name: &str, value: String| facts.row([name, &value]);
+    fact("namespace", summary.namespace.clone());
+    fact("span", format!("{} to {}", summary.start, summary.end));
+    fact("generation", group.generation.to_string());
+    fact("leader", joined(summary.leader));
+    if let Some(node) = summary.pinned_to {
+        fact("pinned to", node.to_string());
+    }
+    if let Some(node) = group.held_at {
+        fact("held at", format!("{node}, until the cooldown ends"));
+    }
+    let (keys, size) = (
+        units::count(summary.keys, "key"),
+        units::size(summary.bytes),
+    );
+    fact("size", format!("about {keys}, {size}"));
+    let written = units::size(summary.bytes_per_second as u64);
+    let requests = summary.requests_per_second;
+    fact(
+        "load",
+        format!("{requests:.0} requests/s, {written}/s written"),
+    );
+
+    let mut members = Table::new(["NODE", "ROLE", "STATE", "CHOSEN"]);
+    for member in &group.members {
+        let state = match (member.up, member.caught_up) {
+            (false, _) => "down",
+            (true, true) => "caught up",
+            (true, false) if summary.leader.is_none() => "up",
+            (true, false) => "behind",
+        };
+        let (node, chosen) = (member.node.to_string(), joined(member.chosen));
+        members.row([&node, &member.role, state, &chosen]);
+    }
+    format!("{facts}\n{members}")
+}
