@@ -3,16 +3,17 @@
 
 use tonic::service::Routes;
 
-use crate::{Node, Startup};
+use crate::{Node, Startup, health, public};
 
 /// The public gRPC services.
-pub fn grpc(_node: &Node) -> Routes {
-    Routes::default()
+pub fn grpc(node: &Node) -> Routes {
+    public::with_reflection(Routes::new(public::service(node.clone())))
+        .add_service(health::service(node.clone()))
 }
 
 /// What `--http` serves, from before the node is a member.
-pub fn http(_startup: Startup) -> axum::Router {
-    axum::Router::new()
+pub fn http(startup: Startup) -> axum::Router {
+    crate::http::pages(startup)
 }
 
 /// Starts the tasks that run beside the doors.

@@ -1,0 +1,152 @@
+//! `/metrics`, in Prometheus's text format. The threads record counters and histograms as they
+//! work; most gauges are read only when somebody asks.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use axum::Router;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::get;
+use metrics::{counter, describe_counter, describe_gauge, describe_histogram, gauge};
+use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
+use skerry_engine::{Event, Stats};
+use skerry_placement::Fitness;
+use skerry_router::GroupId;
+use tokio::sync::Semaphore;
+
+use super::catalogue::{COUNTERS, GAUGES, HISTOGRAMS};
+use crate::{Node, Startup, health};
+
+/// A histogram keeps each sample until its upkeep, whether or not anybody scrapes it.
+const UPKEEP_INTERVAL: Duration = Duration::from_secs(5);
+const DISK_TIMEOUT: Duration = Duration::from_secs(1);
+const TEXT_FORMAT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+pub fn pages(startup: Startup) -> Router {
+    let handle = install_recorder();
+    let upkept = handle.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(UPKEEP_INTERVAL).await;
+            upkept.run_upkeep();
+        }
+    });
+
+    let scrape = async move || {
+        let is_ready = match startup.node() {
+            Some(node) => read_gauges(&node).await,
+            None => false,
+        };
+        gauge!("skerry_ready").set(u8::from(is_ready));
+        ([(CONTENT_TYPE, TEXT_FORMAT)], handle.render())
+    };
+    Router::new().route("/metrics", get(scrape))
+}
+
+fn install_recorder() -> PrometheusHandle {
+    let mut builder = PrometheusBuilder::new();
+    for &(name, _, buckets) in HISTOGRAMS {
+        builder = builder
+            .set_buckets_for_metric(Matcher::Full(name.to_owned()), buckets)
+            .expect("every histogram has buckets");
+    }
+    let handle = builder.install_recorder();
+    let handle = handle.expect("a process runs one node, and so has one recorder");
+
+    for &(name, help) in COUNTERS {
+        describe_counter!(name, help);
+    }
+    for &(name, help) in GAUGES {
+        describe_gauge!(name, help);
+    }
+    for &(name, help, _) in HISTOGRAMS {
+        describe_histogram!(name, help);
+    }
+
+    // Prometheus misses the first rise of a counter that it has not seen at 0.
+    counter!("skerry_snapshots_fetched_total").increment(0);
+    counter!("skerry_snapshot_sent_bytes_total").increment(0);
+    counter!("skerry_envelopes_dropped_total").increment(0);
+    counter!("skerry_login_failures_total").increment(0);
+    gauge!("skerry_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+    handle
+}
+
+/// Brings the gauges up to date, and says whether the node is ready.
+async fn read_gauges(node: &Node) -> bool {
+    read_directory(node);
+    read_memory(node);
+    read_disk(node.config().data_dir.clone()).await;
+
+    let Ok(stats) = health::stats(node).await else {
+        return false;
+    };
+    read_engine(node, &stats);
+    health::readiness(node).await.is_ok()
+}
+
+fn read_directory(node: &Node) {
+    let directory = node.directory();
+    let groups = directory.routes().filter(|route| {
+        route.group != GroupId::DIRECTORY && !directory.is_dropped(route.span.namespace())
+    });
+    gauge!("skerry_node_id").set(node.id().0);
+    gauge!("skerry_nodes").set(directory.node_ids().count() as f64);
+    gauge!("skerry_groups").set(groups.count() as f64);
+}
+
+fn read_engine(node: &Node, stats: &Stats) {
+    gauge!("skerry_peers_up").set(stats.peers_up as f64);
+    gauge!("skerry_replicas").set(stats.replicas as f64);
+    gauge!("skerry_leaders").set(stats.leaders as f64);
+    gauge!("skerry_leaderless_replicas").set(stats.leaderless as f64);
+    gauge!("skerry_lag_slots").set(stats.lag as f64);
+
+    counter!("skerry_elections_total").absolute(stats.elections);
+    counter!("skerry_handovers_total").absolute(stats.events.get(Event::TookOver));
+    for (event, count) in stats.events.iter() {
+        counter!("skerry_engine_events_total", "event" => event).absolute(count);
+    }
+    for (queue, bytes) in [
+        ("requests", stats.queue_bytes),
+        ("log", stats.unsynced_bytes),
+        ("apply", stats.unapplied_bytes),
+        ("replies", node.unread_bytes() as u64),
+    ] {
+        gauge!("skerry_queue_bytes", "queue" => queue).set(bytes as f64);
+    }
+    for (reason, fitness) in [
+        ("stopping", Fitness::Stopping),
+        ("slow_disk", Fitness::SlowDisk),
+        ("hung_disk", Fitness::HungDisk),
+        ("skewed_clock", Fitness::SkewedClock),
+    ] {
+        gauge!("skerry_unfit", "reason" => reason).set(u8::from(stats.fitness == fitness));
+    }
+}
+
+fn read_memory(node: &Node) {
+    gauge!("skerry_memory_limit_bytes").set(node.config().memory as f64);
+    let sizes = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    if let Some(Ok(pages)) = sizes.split(' ').nth(1).map(str::parse::<usize>) {
+        gauge!("skerry_memory_resident_bytes").set((pages * rustix::param::page_size()) as f64);
+    }
+}
+
+/// A hung disk is when metrics matter most, so it may hold up one thread, and no scrape for long.
+async fn read_disk(data_dir: PathBuf) {
+    static ONE_AT_A_TIME: Semaphore = Semaphore::const_new(1);
+    let Ok(turn) = ONE_AT_A_TIME.try_acquire() else {
+        return;
+    };
+
+    let reading = tokio::task::spawn_blocking(move || {
+        if let Ok(disk) = rustix::fs::statvfs(&data_dir) {
+            let bytes = |blocks: u64| blocks as f64 * disk.f_frsize as f64;
+            gauge!("skerry_disk_available_bytes").set(bytes(disk.f_bavail));
+            gauge!("skerry_disk_size_bytes").set(bytes(disk.f_blocks));
+        }
+        drop(turn);
+    });
+    let _ = tokio::time::timeout(DISK_TIMEOUT, reading).await;
+}
