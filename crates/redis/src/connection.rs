@@ -104,7 +104,9 @@ impl<'a, G: Gate> Connection<'a, G> {
             }
         }
         // Answers pile up if the client does not read them, so asking for more waits for that.
-        if self.output.is_empty() || (self.account.may_grow() && self.output.len() < REPLY_BYTES) {
+        if self.output.is_empty()
+            || !(self.account.is_crowding() || self.output.len() >= REPLY_BYTES)
+        {
             self.pipeline.dispatch(&self.door.client);
         }
     }

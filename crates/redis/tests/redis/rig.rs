@@ -1,0 +1,286 @@
+//! A door on one group, whose calls a test can intercept, and clients that speak to it.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::{self, BoxFuture};
+use futures_util::stream::{self, BoxStream};
+use skerry_client::Client;
+use skerry_client::raw::{LocalNode, SendCalls};
+use skerry_command::wire::{Origin, Replies, Topology};
+use skerry_command::{Action, Call, Mode, Refusal, Reply, Response, Ticket, Timestamp};
+use skerry_paxos::Slot;
+use skerry_redis::{Access, Denial, Door, Gate};
+use skerry_router::{GroupId, NamespaceId, NodeId, Roster, Route, Span};
+use skerry_state::{Change, Command, Limits, Machine, MemoryStore, Output, SlotWriter, Task};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, DuplexStream};
+use tokio::sync::mpsc;
+
+const NODE: NodeId = NodeId(1);
+const GROUP: GroupId = GroupId(1);
+const NOW: Timestamp = Timestamp(1_800_000_000_000_000);
+const ORIGIN: Origin = Origin {
+    cluster: 1,
+    node: NODE,
+};
+
+/// What becomes of one call.
+#[derive(Clone, Copy)]
+pub enum Fault {
+    /// The leader steps down, and its successor does not find the slot.
+    SlotLost,
+    /// The leader steps down, and its successor does find the slot.
+    ReplyLost,
+}
+
+pub struct Group {
+    machine: Machine<MemoryStore>,
+    applied: Slot,
+    /// For each attempt at the first action to come, in order. Other actions pass.
+    pub faults: VecDeque<Fault>,
+    /// Every action that has come.
+    pub seen: Vec<Action>,
+}
+
+impl Group {
+    fn new() -> Self {
+        let store = MemoryStore::new();
+        let mut machine = Machine::open(store.clone(), Limits::for_memory(1 << 40))
+            .unwrap()
+            .0;
+        let mut out = Output::default();
+        machine
+            .run(
+                [Task::Create {
+                    route: route(),
+                    rows: Vec::new(),
+                }],
+                &mut out,
+            )
+            .unwrap();
+        let done = out.jobs.remove(0).run(&store).unwrap();
+        machine.finish(done, &mut out).unwrap();
+        Self {
+            machine,
+            applied: Slot(0),
+            faults: VecDeque::new(),
+            seen: Vec::new(),
+        }
+    }
+
+    fn call(&mut self, call: Call) -> Reply {
+        self.seen.push(call.request.action.clone());
+        let number = call.number;
+        let is_first = call.request.action == self.seen[0];
+        let response = match is_first.then(|| self.faults.pop_front()).flatten() {
+            None => self.apply(call),
+            Some(Fault::SlotLost) => Err(Refusal::Interrupted),
+            Some(Fault::ReplyLost) => self.apply(call).and(Err(Refusal::Interrupted)),
+        };
+        Reply { number, response }
+    }
+
+    fn apply(&mut self, Call { request, .. }: Call) -> Response {
+        let id = match request.mode {
+            Mode::Write(id) => Some(id),
+            Mode::Read | Mode::Stale => None,
+        };
+        let mut writer = SlotWriter::default();
+        writer.push(&Command {
+            id,
+            action: request.action,
+        });
+        self.applied = self.applied.next();
+
+        let task = Task::Apply {
+            group: GROUP,
+            slot: self.applied,
+            change: Change::Commands(writer.finish(NOW)),
+            tickets: vec![Some(Ticket {
+                stream: 0,
+                number: 0,
+            })],
+        };
+        let mut out = Output::default();
+        self.machine.run([task], &mut out).unwrap();
+        out.replies.remove(0).1
+    }
+}
+
+fn route() -> Route {
+    Route {
+        group: GROUP,
+        generation: 0,
+        span: Span::of_namespace(NamespaceId::DEFAULT),
+        roster: Roster::founding(&[NODE], &[]),
+    }
+}
+
+struct Node(Arc<Mutex<Group>>);
+
+impl LocalNode for Node {
+    fn id(&self) -> NodeId {
+        NODE
+    }
+
+    fn topology(&self) -> BoxFuture<'_, Topology> {
+        Box::pin(future::ready(Topology {
+            origin: ORIGIN,
+            clock: Some(NOW),
+            nodes: vec![(NODE, "127.0.0.1:1".to_owned())],
+            namespaces: vec![("default".to_owned(), NamespaceId::DEFAULT)],
+            routes: vec![(route(), Some(NODE))],
+        }))
+    }
+
+    fn open(&self) -> (SendCalls, BoxStream<'static, Replies>) {
+        let (sender, mut receiver) = mpsc::unbounded_channel();
+        let group = Arc::clone(&self.0);
+        let send = move |calls: Vec<Call>| {
+            let replies = calls
+                .into_iter()
+                .map(|call| group.lock().unwrap().call(call))
+                .collect();
+            drop(sender.send(Replies {
+                origin: ORIGIN,
+                clock: Some(NOW),
+                replies,
+            }));
+        };
+        let replies = stream::poll_fn(move |context| receiver.poll_recv(context));
+        (Box::new(send), Box::pin(replies))
+    }
+}
+
+/// The most that a caller may do. The password of each user is `secret`.
+#[derive(Clone, Copy)]
+pub enum User {
+    Stranger,
+    Reader,
+    Writer,
+}
+
+impl Gate for User {
+    fn permit(&self, access: Access) -> Result<(), Denial> {
+        match (self, access) {
+            (Self::Stranger, _) => Err(Denial::Unknown("who?".to_owned())),
+            (Self::Reader, Access::Write) => Err(Denial::Forbidden("only read".to_owned())),
+            _ => Ok(()),
+        }
+    }
+
+    async fn log_in(&self, user: &str, password: &[u8]) -> Result<Self, String> {
+        match (user, password) {
+            ("reader", b"secret") => Ok(Self::Reader),
+            ("default", b"secret") => Ok(Self::Writer),
+            _ => Err("no".to_owned()),
+        }
+    }
+}
+
+pub struct Rig {
+    pub group: Arc<Mutex<Group>>,
+    client: Client,
+    door: Door,
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        Self::with(1 << 30, Duration::from_secs(600))
+    }
+
+    pub fn with(memory: usize, timeout: Duration) -> Self {
+        let group = Arc::new(Mutex::new(Group::new()));
+        let builder = Client::builder(Vec::<String>::new()).timeout(timeout);
+        let client = builder
+            .embedded_in(Arc::new(Node(Arc::clone(&group))))
+            .connect_lazily();
+        let door = Door::new(&client, memory);
+        Self {
+            group,
+            client,
+            door,
+        }
+    }
+
+    /// As if it were another node's door: it knows none of this one's cursors.
+    pub fn reopen(&mut self) {
+        self.door = Door::new(&self.client, 1 << 30);
+    }
+
+    pub fn connect(&self) -> Caller {
+        self.connect_as(User::Writer, future::pending())
+    }
+
+    pub fn connect_as(
+        &self,
+        user: User,
+        closing: impl Future<Output = ()> + Send + 'static,
+    ) -> Caller {
+        let (ours, theirs) = tokio::io::duplex(64 << 10);
+        let door = self.door.clone();
+        Caller {
+            socket: BufReader::new(ours),
+            served: tokio::spawn(async move { door.serve(theirs, user, closing).await }),
+        }
+    }
+}
+
+pub struct Caller {
+    socket: BufReader<DuplexStream>,
+    /// Ends when the door has closed the connection.
+    pub served: tokio::task::JoinHandle<()>,
+}
+
+impl Caller {
+    pub async fn send(&mut self, bytes: impl AsRef<[u8]>) {
+        self.socket.write_all(bytes.as_ref()).await.unwrap();
+    }
+
+    /// Pipelines inline commands, one for each line, and reads as many replies.
+    pub async fn run(&mut self, lines: &str) -> Vec<String> {
+        self.send(format!("{lines}\n")).await;
+        let mut replies = Vec::new();
+        for _ in lines.lines() {
+            replies.push(self.read().await.expect("the connection is open"));
+        }
+        replies
+    }
+
+    pub async fn one(&mut self, line: &str) -> String {
+        self.run(line).await.remove(0)
+    }
+
+    /// A string as itself, an array as its elements within brackets, and any other reply as its
+    /// line. `None` once the connection is closed.
+    pub async fn read(&mut self) -> Option<String> {
+        let mut line = String::new();
+        self.socket.read_line(&mut line).await.unwrap();
+        let line = line.strip_suffix("\r\n")?;
+
+        Some(match (&line[..1], line[1..].parse::<usize>()) {
+            ("$", Ok(length)) => {
+                let mut bytes = vec![0; length + 2];
+                self.socket.read_exact(&mut bytes).await.unwrap();
+                String::from_utf8(bytes[..length].to_vec()).unwrap()
+            }
+            (marker @ ("*" | "%"), Ok(count)) => {
+                let mut items = Vec::new();
+                for _ in 0..if marker == "%" { 2 * count } else { count } {
+                    items.push(Box::pin(self.read()).await?);
+                }
+                format!("[{}]", items.join(" "))
+            }
+            _ => line.to_owned(),
+        })
+    }
+}
+
+/// The first word of each reply, which is the code of an error.
+pub fn codes(replies: &[String]) -> Vec<&str> {
+    replies
+        .iter()
+        .map(|reply| reply.split(' ').next().unwrap())
+        .collect()
+}
