@@ -7,6 +7,7 @@ pub mod ports;
 pub mod program;
 
 mod bootstrap;
+mod client;
 mod dev;
 mod durability;
 mod starting;

@@ -1,6 +1,7 @@
 //! What `--http` serves: metrics, health checks and the console.
 
 mod catalogue;
+mod console;
 mod metrics;
 
 use axum::Router;
@@ -19,7 +20,8 @@ pub fn pages(startup: Startup) -> Router {
         .route("/healthz", get(healthz))
         .route("/readyz", get(readyz))
         .with_state(startup.clone())
-        .merge(metrics::pages(startup))
+        .merge(metrics::pages(startup.clone()))
+        .merge(console::pages(startup))
 }
 
 /// A node that waits for `init` or for a quorum is alive: restarting it would not help.

@@ -1,0 +1,152 @@
+//! The read-only console: a page that is built into the binary, and the JSON that it polls.
+
+mod picture;
+
+use std::time::Duration;
+
+use axum::extract::{Query, State};
+use axum::http::header::{
+    CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::http::{HeaderValue, StatusCode};
+use axum::middleware::map_response;
+use axum::response::Response;
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::{Deserialize, Serialize};
+use skerry_placement::{Deed, EditError, Location, Overview};
+use skerry_router::{Key, NodeId};
+
+use self::picture::{Picture, Zoom};
+use super::{Refusal, running, unavailable};
+use crate::Startup;
+use crate::admin::{Failure, Session};
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+/// Each file's path, type and text.
+const FILES: [(&str, &str, &str); 7] = [
+    (
+        "/",
+        "text/html; charset=utf-8",
+        include_str!("page/index.html"),
+    ),
+    (
+        "/console/style.css",
+        "text/css",
+        include_str!("page/style.css"),
+    ),
+    (
+        "/console/icon.svg",
+        "image/svg+xml",
+        include_str!("page/icon.svg"),
+    ),
+    ("/console/main.js", SCRIPT, include_str!("page/main.js")),
+    ("/console/charts.js", SCRIPT, include_str!("page/charts.js")),
+    ("/console/map.js", SCRIPT, include_str!("page/map.js")),
+    ("/console/text.js", SCRIPT, include_str!("page/text.js")),
+];
+
+/// Even if a key did become markup, it could run no script and load nothing from elsewhere.
+const POLICY: &str = "default-src 'self'; base-uri 'none'; frame-ancestors 'none'";
+
+/// How long the other nodes have to answer.
+const TIMEOUT: Duration = Duration::from_secs(2);
+const MOVES_SHOWN: usize = 6;
+
+pub fn pages(startup: Startup) -> Router {
+    let mut router = Router::new()
+        .route("/console/overview", get(overview))
+        .route("/console/locate", get(locate))
+        .with_state(startup);
+    for (path, kind, text) in FILES {
+        router = router.route(path, get(async move || ([(CONTENT_TYPE, kind)], text)));
+    }
+    router.route_layer(map_response(confine))
+}
+
+async fn confine(mut response: Response) -> Response {
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    response
+}
+
+#[derive(Serialize)]
+struct Report {
+    cluster: String,
+    node: NodeId,
+    #[serde(flatten)]
+    picture: Picture,
+    balancer_paused: bool,
+    /// None if the node that keeps them cannot be reached.
+    moves: Option<Vec<Deed>>,
+}
+
+async fn overview(
+    State(startup): State<Startup>,
+    Query(zoom): Query<Zoom>,
+) -> Result<Json<Report>, Refusal> {
+    let node = running(&startup)?;
+    let session = Session::new(&node, TIMEOUT);
+    let picture = session.look(|overview| Ok(Picture::new(overview, zoom)));
+    let (picture, balancer) = tokio::join!(picture, session.balancer());
+
+    let mut moves = balancer.activity.recent;
+    moves.truncate(MOVES_SHOWN);
+    Ok(Json(Report {
+        cluster: node.cluster().to_owned(),
+        node: node.id(),
+        picture: picture.map_err(refusal)?,
+        balancer_paused: balancer.paused,
+        moves: balancer.node.map(|_| moves),
+    }))
+}
+
+#[derive(Deserialize)]
+struct Search {
+    namespace: String,
+    key: String,
+}
+
+#[derive(Serialize)]
+struct Found {
+    #[serde(flatten)]
+    location: Location,
+    /// The group's place in the map.
+    position: usize,
+}
+
+async fn locate(
+    State(startup): State<Startup>,
+    Query(search): Query<Search>,
+) -> Result<Json<Found>, Refusal> {
+    let node = running(&startup)?;
+    let session = Session::new(&node, TIMEOUT);
+    let found = session.look(|overview| find(overview, &search)).await;
+    found.map(Json).map_err(refusal)
+}
+
+fn find(overview: Overview, search: &Search) -> Result<Found, Failure> {
+    let namespace = overview.directory.namespace_named(&search.namespace);
+    let namespace = namespace.ok_or(EditError::UnknownNamespace(search.namespace.clone()))?;
+    let location = overview.locate(&Key::new(namespace.id, search.key.as_bytes()));
+    let location = location.ok_or_else(|| {
+        Failure::Unavailable("no node that is up knows the key's group".to_owned())
+    })?;
+
+    let groups = overview.groups();
+    let position = groups.iter().position(|group| group.id == location.group);
+    Ok(Found {
+        location,
+        position: position.unwrap_or_default(),
+    })
+}
+
+fn refusal(failure: Failure) -> Refusal {
+    match failure {
+        Failure::Invalid(text) => (StatusCode::BAD_REQUEST, text),
+        other => unavailable(&other.to_string()),
+    }
+}
