@@ -63,6 +63,8 @@ enum Command {
     Export(data::Export),
     /// Write every namespace, as of one instant, to a file
     Backup(backup::Backup),
+    /// Load a backup into empty namespaces, after checking all of it
+    Restore(backup::Restore),
 
     // Operating.
     /// Show the cluster's health and its nodes; exits with 1 unless it is healthy
@@ -130,6 +132,7 @@ impl CommandLine {
             Command::Import(command) => block_on(command.run(globals)),
             Command::Export(command) => block_on(command.run(globals)),
             Command::Backup(command) => block_on(command.run(globals)),
+            Command::Restore(command) => block_on(command.run(globals)),
 
             // Operating.
             Command::Status(command) => block_on(command.run(globals)),

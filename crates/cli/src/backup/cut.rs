@@ -11,8 +11,8 @@ use skerry_router::{GroupId, Route, Span};
 use super::keyspace;
 use crate::error::Error;
 
-/// How often the pins that are still to be read are renewed.
-const RENEWAL: Duration = Duration::from_secs(10);
+/// How often the pins are renewed. One that is left alone lasts an hour.
+const RENEWAL: Duration = Duration::from_secs(10 * 60);
 
 /// Why an attempt at a backup ended.
 #[derive(Debug)]
@@ -93,7 +93,7 @@ impl<'a> Cut<'a> {
 
     /// The next page of `namespace`. Ask for the namespaces in order.
     pub async fn next_page(&mut self, namespace: &Namespace) -> Result<Option<Page>, Setback> {
-        self.renew();
+        self.renew().await;
         let Some(span) = self.unread.pop_if(|span| span.namespace() == namespace.id) else {
             return Ok(None);
         };
@@ -105,7 +105,7 @@ impl<'a> Cut<'a> {
         };
         let mut page = match self.client.run(Action::Scan(Box::new(scan))).await {
             Ok(Outcome::Page(page)) => *page,
-            Ok(_) => return Err(Setback::Changed("a replica restarted, moved or split")),
+            Ok(_) => return Err(Setback::Changed("a replica restarted or moved")),
             Err(skerry_client::Error::NoNamespace(_)) => {
                 return Err(Setback::Changed("a namespace was dropped"));
             }
@@ -123,12 +123,11 @@ impl<'a> Cut<'a> {
         self.tell_all(unpin, Duration::from_secs(1)).await;
     }
 
-    fn renew(&mut self) {
+    async fn renew(&mut self) {
         if self.renewed.elapsed() >= RENEWAL {
             self.renewed = Instant::now();
-            for span in &self.unread {
-                drop(self.client.run(keyspace::glance(span, Some(self.id))));
-            }
+            let renew = Control::Renew { id: self.id };
+            self.tell_all(renew, self.client.timeout()).await;
         }
     }
 

@@ -41,19 +41,18 @@ pub async fn groups(client: &Client, namespaces: &[NamespaceId]) -> Result<Vec<G
         .map(|(span, route)| (route.group, span))
         .collect();
 
-    let reads = spans.values().map(|span| client.run(glance(span, None)));
+    let reads = spans.values().map(|span| client.run(glance(span)));
     for read in reads.collect::<Vec<_>>() {
         read.await?;
     }
     Ok(spans.into_keys().collect())
 }
 
-/// The cheapest read of a span, or of its pin.
-pub fn glance(span: &Span, pin: Option<u64>) -> Action {
+/// The cheapest read of a span.
+fn glance(span: &Span) -> Action {
     Action::Scan(Box::new(Scan {
         limit: 1,
         count_only: true,
-        pin,
         ..Scan::of_span(span.clone())
     }))
 }

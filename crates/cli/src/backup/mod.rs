@@ -3,7 +3,9 @@
 mod cut;
 mod format;
 mod keyspace;
+mod restore;
 mod save;
 
 pub use self::format::MAGIC;
+pub use self::restore::Restore;
 pub use self::save::Backup;

@@ -6,8 +6,11 @@ pub mod cluster;
 pub mod ports;
 pub mod program;
 
+mod backup;
 mod bootstrap;
 mod client;
+mod data;
 mod dev;
 mod durability;
+mod import;
 mod starting;
