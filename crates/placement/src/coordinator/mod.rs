@@ -41,6 +41,10 @@ const IDLE_REVIEW: Duration = Duration::from_secs(10);
 /// The pause after a plan grows by this for each group, which bounds the share of a core it takes.
 const PAUSE_FOR_EACH_GROUP: Duration = Duration::from_micros(20);
 
+/// Each replica that moves upsets the leaders' counts. While any does, they are evened out only so
+/// often.
+const PATIENCE_WITH_LEADERS: Duration = Duration::from_secs(5);
+
 /// Steers the cluster towards what the directory asks for.
 ///
 /// Times are readings of the driver's monotonic clock, from any origin. The driver calls
@@ -60,6 +64,8 @@ pub struct Coordinator {
     /// What has changed since the last plan.
     news: News,
     last_plan: LastPlan,
+    /// When leaders last needed no evening out.
+    leaders_even: Duration,
     deadline: Duration,
 }
 
@@ -230,8 +236,10 @@ impl Coordinator {
     }
 
     fn move_leaders(&mut self, now: Duration, layout: &Layout, settings: &Settings, balance: bool) {
+        let due =
+            self.moves.under_way.is_empty() || now >= self.leaders_even + PATIENCE_WITH_LEADERS;
         let policy = Policy {
-            measure: balance.then_some(settings.measure),
+            measure: (balance && due).then_some(settings.measure),
             preferred_zone: if balance {
                 &settings.preferred_zone
             } else {
@@ -240,6 +248,9 @@ impl Coordinator {
         };
         let plan = plan_leaders(layout, policy);
         self.journal.block(&plan.blocked);
+        if due && plan.handovers.is_empty() {
+            self.leaders_even = now;
+        }
 
         let Self { jobs, journal, .. } = self;
         let mut room = settings

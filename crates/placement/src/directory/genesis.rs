@@ -6,7 +6,8 @@ use bytes::Bytes;
 use skerry_router::{BUCKETS, GroupId, Key, NamespaceId, NodeId, Roster, Route, Span};
 
 use super::rows::{Counter, RouteRow, Row, encode};
-use super::{Applicant, Cluster, EditError, Namespace, Node};
+use super::{Applicant, Cluster, EditError, Measure, Namespace, Node};
+use crate::{Group, Host, Layout, Policy, plan_leaders};
 
 pub(super) const MOST_REPLICAS: u32 = 7;
 
@@ -44,10 +45,9 @@ pub fn genesis(founders: &[Applicant], groups: u32, replicas: u32) -> Result<Gen
     ];
     rows.extend(nodes.iter().map(|node| (Row::Node(node.id), encode(node))));
 
-    let mut spread = Spread::new(&hosts, []);
-    for (group, span) in (1..).map(GroupId).zip(Span::partition(default.id, count)) {
-        let row = spread.found(group, span, replicas as usize);
-        rows.push((Row::Route(group), encode(&row)));
+    let spans = (1..).map(GroupId).zip(Span::partition(default.id, count));
+    for row in Spread::new(&hosts, []).found_all(spans, replicas as usize) {
+        rows.push((Row::Route(row.route.group), encode(&row)));
     }
 
     let keyed = rows.into_iter().map(|(row, value)| (row.key(), value));
@@ -100,10 +100,11 @@ fn found_directory(hosts: &[&Node], replicas: u32) -> RouteRow {
 
 /// Deals new groups out to the nodes that hold and lead the fewest.
 pub(super) struct Spread<'a> {
-    hosts: Vec<Host<'a>>,
+    hosts: Vec<Hand<'a>>,
 }
 
-struct Host<'a> {
+/// What one node has been dealt.
+struct Hand<'a> {
     node: &'a Node,
     replicas: usize,
     leaders: usize,
@@ -111,12 +112,12 @@ struct Host<'a> {
 
 impl<'a> Spread<'a> {
     pub(super) fn new(nodes: &[&'a Node], existing: impl IntoIterator<Item = &'a Route>) -> Self {
-        let host = |&node| Host {
+        let host = |&node| Hand {
             node,
             replicas: 0,
             leaders: 0,
         };
-        let mut hosts: Vec<Host> = nodes.iter().map(host).collect();
+        let mut hosts: Vec<Hand> = nodes.iter().map(host).collect();
         for route in existing {
             for host in &mut hosts {
                 let holds = route.roster.has_voter_on(host.node.id);
@@ -126,8 +127,38 @@ impl<'a> Spread<'a> {
         Self { hosts }
     }
 
+    /// Places groups, which come in order of id. Dealing cannot look ahead, so the planner evens
+    /// out what it leaves of the leaders.
+    pub(super) fn found_all(
+        mut self,
+        spans: impl Iterator<Item = (GroupId, Span)>,
+        replicas: usize,
+    ) -> Vec<RouteRow> {
+        let found = |(group, span)| self.found(group, span, replicas);
+        let mut rows: Vec<RouteRow> = spans.map(found).collect();
+
+        let host = |&Hand { node, .. }: &Hand| Host {
+            weight: if node.may_lead() { node.weight } else { 0.0 },
+            ..Host::healthy(node.id, &node.zone)
+        };
+        let group = |row: &RouteRow| Some(Group::healthy(row.route.clone(), row.first_leader?));
+        let layout = Layout {
+            hosts: self.hosts.iter().map(host).collect(),
+            groups: rows.iter().filter_map(group).collect(),
+        };
+        let policy = Policy {
+            measure: Some(Measure::Count),
+            preferred_zone: "",
+        };
+        for handover in plan_leaders(&layout, policy).handovers {
+            let index = rows.partition_point(|row| row.route.group < handover.group);
+            rows[index].first_leader = Some(handover.to);
+        }
+        rows
+    }
+
     /// Places one group: in as many zones as there are, then on the emptiest nodes.
-    pub(super) fn found(&mut self, group: GroupId, span: Span, replicas: usize) -> RouteRow {
+    fn found(&mut self, group: GroupId, span: Span, replicas: usize) -> RouteRow {
         let mut chosen: Vec<usize> = Vec::new();
         for _ in 0..replicas {
             let free = (0..self.hosts.len()).filter(|index| !chosen.contains(index));

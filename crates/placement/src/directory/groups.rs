@@ -68,13 +68,13 @@ impl Directory {
             .filter(|_| !hosts.is_empty())?;
 
         let mut edit = self.edit();
-        let mut spread = Spread::new(hosts, self.routes());
-        let spans = Span::partition(namespace.id, unfinished.groups);
+        let spread = Spread::new(hosts, self.routes());
+        let ids = (unfinished.first.0..).map(GroupId);
+        let spans = ids.zip(Span::partition(namespace.id, unfinished.groups));
         let mut made = unfinished.made;
-        for span in spans.into_iter().skip(made.into()).take(BATCH) {
-            let group = GroupId(unfinished.first.0 + u64::from(made));
-            let row = spread.found(group, span, namespace.replicas as usize);
-            edit.replace(&Row::Route(group), &row);
+        let batch = spans.skip(made.into()).take(BATCH);
+        for row in spread.found_all(batch, namespace.replicas as usize) {
+            edit.replace(&Row::Route(row.route.group), &row);
             made += 1;
         }
 
@@ -160,6 +160,20 @@ impl Directory {
         edit.replace(&Row::Counter(Counter::Group), &(group.0 + 1));
         edit.replace(&Row::Route(group), &row);
         Ok((group, edit.finish()))
+    }
+
+    /// Skips many ids of each kind. A recovered directory may have lost its last edits, and with
+    /// them the knowledge that some ids are taken.
+    pub fn skip_ids(&self) -> Result<Transaction, EditError> {
+        let mut edit = self.edit();
+        for (counter, leap) in [
+            (Counter::Node, 100),
+            (Counter::Namespace, 1_000),
+            (Counter::Group, 100_000),
+        ] {
+            edit.replace(&Row::Counter(counter), &(self.counter(counter)? + leap));
+        }
+        Ok(edit.finish())
     }
 
     /// Forgets groups whose every replica is lost. It takes the first [`BATCH`] of them.

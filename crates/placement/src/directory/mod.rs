@@ -178,13 +178,12 @@ impl Directory {
     }
 
     /// How many voters a namespace's groups should have, if there are nodes enough.
-    pub fn wanted_voters(&self, namespace: NamespaceId) -> usize {
+    pub fn wanted_voters(&self, namespace: NamespaceId) -> Option<usize> {
         if namespace == NamespaceId::DIRECTORY {
             let most = self.namespaces().map(|namespace| namespace.replicas).max();
-            return genesis::directory_voters(most.unwrap_or(0));
+            return most.map(genesis::directory_voters);
         }
-        let namespace = self.namespace(namespace);
-        namespace.map_or(0, |namespace| namespace.replicas as usize)
+        Some(self.namespace(namespace)?.replicas as usize)
     }
 
     /// The copy of a group's route. The group's own log may hold a newer one.

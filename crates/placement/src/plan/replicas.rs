@@ -159,7 +159,11 @@ impl<'a> Planner<'a> {
             return Some((from, Some(to), reason.unwrap_or(Reason::TooFew)));
         }
 
-        let belongs = |node| group.is_directory() && self.layout.host(node).is_some();
+        // A learner on a node that has not proved itself yet may still be put to use.
+        let belongs = |node| {
+            let host = self.layout.host(node);
+            host.is_some_and(|host| group.is_directory() || !host.steady)
+        };
         if let Some(stray) = group.learners().find(|&node| !belongs(node)) {
             return Some((Some(stray), None, Reason::Leftover));
         }

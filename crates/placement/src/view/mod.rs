@@ -171,6 +171,8 @@ impl View {
         let describe = |(id, evidence): (GroupId, Evidence)| {
             let report = evidence.leader.map(|(_, report)| report);
             let leading = report.and_then(|report| report.leading.as_ref());
+            // A group of a namespace that this copy has not heard of is left as it is.
+            let wanted = directory.wanted_voters(evidence.route.span.namespace());
             let sized = report.or(evidence.furthest);
             let meter = self.meters.get(&id).copied().unwrap_or_default();
             let cooldown = directory.cooldown(id);
@@ -178,7 +180,7 @@ impl View {
 
             Group {
                 route: evidence.route.clone(),
-                wanted_voters: directory.wanted_voters(evidence.route.span.namespace()),
+                wanted_voters: wanted.unwrap_or(evidence.route.roster.voters.len()),
                 leader: evidence.leader.map(|(node, _)| node),
                 caught_up: leading.map_or_else(Vec::new, |leading| leading.caught_up.clone()),
                 busy: leading.is_some_and(|leading| leading.busy),

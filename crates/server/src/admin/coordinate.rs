@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use skerry_placement::{Activity, Coordinator, Finished, Job, JobId};
-use tokio::time::{interval, sleep};
+use tokio::time::{Instant, sleep};
 
 use super::Desk;
 use crate::Node;
@@ -14,25 +14,35 @@ use crate::Node;
 /// How often a node checks whether it leads the directory.
 const CHECK: Duration = Duration::from_millis(200);
 
+/// How long the coordinator outlasts a directory with no leader. A leader that changes its roster
+/// is briefly none, and a new coordinator would undo the moves under way.
+const GRACE: Duration = Duration::from_secs(3);
+
 /// Never returns.
 pub(crate) async fn coordinate(node: Node) {
     loop {
-        until_leading_is(&node, true).await;
+        while node.directory_leader().await != Some(node.id()) {
+            sleep(CHECK).await;
+        }
         tracing::info!("this node leads the directory, and runs the balancer");
         *node.desk().coordinator() = Some(Coordinator::new());
         tokio::select! {
             () = drive(&node) => {}
-            () = until_leading_is(&node, false) => {}
+            () = until_deposed(&node) => {}
         }
         *node.desk().coordinator() = None;
     }
 }
 
-async fn until_leading_is(node: &Node, wanted: bool) {
-    let mut checks = interval(CHECK);
-    checks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    while (node.directory_leader().await == Some(node.id())) != wanted {
-        checks.tick().await;
+async fn until_deposed(node: &Node) {
+    let mut led = Instant::now();
+    loop {
+        sleep(CHECK).await;
+        match node.directory_leader().await {
+            Some(leader) if leader == node.id() => led = Instant::now(),
+            None if led.elapsed() < GRACE => {}
+            _ => return,
+        }
     }
 }
 

@@ -57,6 +57,9 @@ impl Session<'_> {
             }
             _ if !unfenced.is_empty() => {
                 self.catch_up().await?;
+                self.edit(|directory| Ok(((), directory.skip_ids()?)))
+                    .await?;
+                self.catch_up().await?;
                 let retire = self.edit(|directory| Ok(((), directory.retire(&unfenced)?)));
                 self.receives(retire.await?.1).await;
                 "removing the lost nodes".to_owned()

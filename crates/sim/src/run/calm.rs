@@ -195,7 +195,7 @@ fn check_group(cluster: &Cluster, route: &Route, is_coordinated: bool) -> Result
     }
 
     let staying = directory.nodes().filter(|node| node.is_member()).count();
-    let wanted = directory.wanted_voters(namespace).min(staying);
+    let wanted = directory.wanted_voters(namespace).unwrap_or(0).min(staying);
     let is_present = |node| directory.node(node).is_some_and(|node| node.is_member());
     require(
         directory.route(group) == Some(route),
