@@ -1,0 +1,12 @@
+//! Tests of the directory, the planners and the coordinator, with no I/O.
+
+#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking")]
+
+mod coordinator;
+mod directory;
+mod layouts;
+mod leaders;
+mod recovery;
+mod replicas;
+mod rows;
+mod toy;

@@ -1,0 +1,144 @@
+//! The planner of replicas, and the steps of its moves.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use fastrand::Rng;
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+use skerry_placement::{Layout, Liveness, Order, Standing, Step, next_step, plan_replicas};
+use skerry_router::{NodeId, Roster};
+
+use crate::layouts::{group, hosts, lopsided, replicas, spread};
+use crate::toy::change_roster;
+
+/// Makes moves until none is planned, and counts them. Each is given up, half done, when
+/// `interrupt` says so.
+fn settle(layout: &mut Layout, mut interrupt: impl FnMut() -> bool) -> usize {
+    let mut made = 0;
+    for _ in 0..200 {
+        let moves = plan_replicas(layout, &BTreeMap::new(), true).moves;
+        if moves.is_empty() {
+            return made;
+        }
+        for moving in moves {
+            made += 1;
+            while let Step::Order(order) =
+                next_step(layout, layout.group(moving.group).unwrap(), &moving)
+                && !interrupt()
+            {
+                let group = layout.group_mut(moving.group).unwrap();
+                let voters = group.voters().count();
+                match order {
+                    Order::Handover { to, .. } => group.leader = Some(to),
+                    Order::Change { change, .. } => change_roster(&mut group.route, change),
+                    Order::Recover { .. } => panic!("only an operator recovers"),
+                }
+                group.caught_up = group.voters().chain(group.learners()).collect();
+                assert!(group.has_voter(group.leader.unwrap()));
+                assert!(group.voters().count() >= voters.min(group.wanted_voters));
+            }
+        }
+    }
+    panic!("the plans never run out");
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig {
+        cases: 128,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
+
+    #[test]
+    fn counts_come_within_one_with_few_moves(seed: u64, nodes in 3..10_u32, groups in 1..80_u64) {
+        let mut layout = lopsided(&mut Rng::with_seed(seed), nodes, groups);
+        let before = replicas(&layout);
+        let moves = settle(&mut layout, || false);
+        let after = replicas(&layout);
+        prop_assert!(spread(after.iter().copied()) <= 1);
+
+        let surplus = before.iter().zip(&after).map(|(old, new)| old.saturating_sub(*new));
+        prop_assert!(moves <= surplus.sum::<usize>() + 2);
+    }
+
+    #[test]
+    fn interrupted_moves_are_finished_or_undone_and_every_constraint_ends_up_met(seed: u64) {
+        let random = &mut Rng::with_seed(seed);
+        let mut layout = lopsided(random, 8, 30);
+        for host in &mut layout.hosts {
+            host.zone = random.choice(["a", "b", "c", "d"]).unwrap().to_owned();
+        }
+        layout.hosts[0].standing = Standing::Removing;
+        layout.hosts[1].liveness = Liveness::Dead;
+        for group in &mut layout.groups {
+            let alive = group.voters().find(|&node| node != NodeId(2));
+            group.leader = alive;
+            group.wanted_voters = random.choice([1, 3, 3, 5]).unwrap();
+        }
+        settle(&mut layout, || random.u8(..5) == 0);
+
+        let zone = |node| &layout.host(node).unwrap().zone;
+        let zones = BTreeSet::from_iter((3..=8).map(NodeId).map(zone)).len();
+        prop_assert_eq!(&replicas(&layout)[..2], [0, 0]);
+        for group in &layout.groups {
+            prop_assert_eq!(group.voters().count(), group.wanted_voters);
+            prop_assert_eq!(group.learners().count(), 0);
+            let used = BTreeSet::from_iter(group.voters().map(zone)).len();
+            prop_assert_eq!(used, zones.min(group.wanted_voters));
+        }
+        for (one, other) in (2..8).flat_map(|one| (2..8).map(move |other| (one, other))) {
+            let (counts, hosts) = (replicas(&layout), &layout.hosts);
+            prop_assert!(hosts[one].zone != hosts[other].zone || counts[one] <= counts[other] + 1);
+        }
+    }
+}
+
+#[test]
+fn a_node_that_is_only_down_keeps_its_replicas() {
+    let mut layout = Layout {
+        hosts: hosts(4),
+        groups: (1..=8).map(|id| group(id, &[1, 2, 3])).collect(),
+    };
+    layout.hosts[2].liveness = Liveness::Down;
+    assert_eq!(settle(&mut layout, || false), 0);
+
+    layout.hosts[2].liveness = Liveness::Dead;
+    settle(&mut layout, || false);
+    assert_eq!(replicas(&layout), [8, 8, 0, 8]);
+}
+
+#[test]
+fn a_pinned_leader_keeps_its_replica() {
+    let mut layout = Layout {
+        hosts: hosts(6),
+        groups: (1..=8).map(|id| group(id, &[1, 2, 3])).collect(),
+    };
+    for group in &mut layout.groups {
+        group.pin = Some(NodeId(1));
+    }
+    settle(&mut layout, || false);
+    assert_eq!(replicas(&layout)[0], 8);
+}
+
+#[test]
+fn the_directory_has_three_voters_and_a_learner_on_every_other_node() {
+    let mut layout = Layout {
+        hosts: hosts(5),
+        groups: vec![group(0, &[1])],
+    };
+    layout.groups[0].wanted_voters = 3;
+    settle(&mut layout, || false);
+    layout.hosts[0].standing = Standing::Removing;
+    settle(&mut layout, || false);
+
+    let Roster {
+        voters, learners, ..
+    } = &layout.groups[0].route.roster;
+    assert_eq!((voters.len(), learners.len()), (3, 2));
+    assert!(!layout.groups[0].has_voter(NodeId(1)));
+
+    layout.hosts.remove(0);
+    settle(&mut layout, || false);
+    assert!(!layout.groups[0].has_replica(NodeId(1)));
+}
