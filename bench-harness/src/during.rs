@@ -190,12 +190,10 @@ fn join(cluster: &mut Cluster) -> Result<()> {
     cluster.add_node()?;
     let nodes = cluster.len();
     cluster.wait_until("replicas to even out", LONGEST_JOIN, |status| {
-        // A move that is under way shows as one replica too many.
-        let replicas: u64 = status.up().map(|node| node.replicas).sum();
         status.healthy
             && status.up().count() == nodes
             && status.spread(|node| node.replicas) <= 1
-            && replicas == status.groups * nodes.min(3) as u64
+            && status.moving == 0
     })
 }
 

@@ -32,7 +32,8 @@ pub struct Access {
 #[derive(Deserialize)]
 pub struct Status {
     pub healthy: bool,
-    pub groups: u64,
+    /// How many groups have a replica on the move.
+    pub moving: u64,
     pub nodes: Vec<NodeStatus>,
 }
 

@@ -7,8 +7,10 @@ pub mod ports;
 pub mod program;
 
 mod backup;
+mod bench;
 mod bootstrap;
 mod client;
+mod damage;
 mod data;
 mod dev;
 mod durability;
