@@ -25,6 +25,10 @@ use crate::{Error, Result};
 /// How long a node has to give its topology before the next is asked as well.
 const HEAD_START: Duration = Duration::from_millis(100);
 
+/// How long a node that is starting or joining is waited for, and how often it is asked.
+const STARTING_PATIENCE: Duration = Duration::from_secs(2);
+const STARTING_PAUSE: Duration = Duration::from_millis(100);
+
 /// Takes a batch of calls for a node, without waiting.
 pub type SendCalls = Box<dyn Fn(Vec<Call>) + Send>;
 
@@ -132,6 +136,7 @@ impl Transport {
     /// the others by [`HEAD_START`] at most.
     pub async fn find_node(&self, timeout: Duration) -> Result<(String, Topology)> {
         let deadline = deadline_after(timeout);
+        let patience = deadline_after(STARTING_PATIENCE.min(timeout / 2));
         let addresses = self.addresses();
         let mut failures = vec![None; addresses.len()];
         let mut untried = addresses.iter().enumerate();
@@ -140,7 +145,7 @@ impl Transport {
         while Instant::now() < deadline {
             let mut until = deadline;
             if let Some((index, address)) = untried.next() {
-                asked.push(async move { (index, self.topology_at(address).await) });
+                asked.push(async move { (index, self.topology_by(address, patience).await) });
                 until = until.min(Instant::now() + HEAD_START);
             }
             match timeout_at(until, asked.next()).await {
@@ -158,6 +163,18 @@ impl Transport {
         let failures: Vec<String> = addresses.iter().zip(failures).map(describe).collect();
         let text = format!("no node can be reached ({})", failures.join("; "));
         Err(Error::Unavailable(text))
+    }
+
+    /// Asks again, until `patience` ends, while the node takes connections but cannot yet answer.
+    async fn topology_by(&self, address: &str, patience: Instant) -> Result<Topology> {
+        loop {
+            match self.topology_at(address).await {
+                Err(Error::OutcomeUnknown(_)) if Instant::now() < patience => {
+                    tokio::time::sleep(STARTING_PAUSE).await;
+                }
+                ended => return ended,
+            }
+        }
     }
 
     async fn topology_at(&self, address: &str) -> Result<Topology> {
