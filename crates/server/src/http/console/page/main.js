@@ -8,7 +8,7 @@ const POLL_MS = 1000;
 const TIMEOUT_MS = 8000;
 
 let zoom = {};
-let foundAt = NaN;
+let sought = null;
 let heardAt = null;
 let turn = 0;
 
@@ -26,11 +26,12 @@ async function poll() {
   const mine = ++turn;
   if (!document.hidden) {
     try {
-      const [overview, metrics] = await Promise.all([
+      const [overview, metrics, found] = await Promise.all([
         ask("console/overview", zoom).then((response) => response.json()),
         ask("metrics").then((response) => response.text()),
+        sought && locate(sought),
       ]);
-      if (mine === turn) show(overview, metrics);
+      if (mine === turn) show(overview, metrics, found);
     } catch (error) {
       if (mine === turn) showOutage(error);
     }
@@ -38,7 +39,7 @@ async function poll() {
   setTimeout(() => mine === turn && poll(), POLL_MS);
 }
 
-function show(overview, metrics) {
+function show(overview, metrics, found) {
   heardAt = performance.now();
   byId("outage").hidden = true;
   document.querySelector("main").classList.remove("stale");
@@ -48,7 +49,8 @@ function show(overview, metrics) {
   showNamespaces(overview.namespaces);
   showThroughput(overview);
   showLatency(metrics);
-  showMap(overview, foundAt);
+  showFound(found);
+  showMap(overview, found?.position);
   showNotable(overview.notable);
   showMoves(overview);
 }
@@ -78,7 +80,8 @@ function showHealth(overview) {
   if (overview.healthy) setPill("Healthy", "good");
   else setPill(`Unhealthy: ${troubles.join(", ") || "replicas are missing"}`, "bad");
 
-  const fact = (name, value, isBad) => element("div", "", element("dt", "", name), element("dd", isBad ? "bad" : "", value));
+  const fact = (name, value, isBad) =>
+    element("div", "", element("dt", "", name), element("dd", isBad ? "bad" : "", value));
   fill(
     byId("summary"),
     fact("Nodes up", `${nodes.length - down} of ${nodes.length}`, down > 0),
@@ -107,7 +110,12 @@ function showNotable(groups) {
       element("td", "", group.id),
       element("td", "", group.namespace),
       element("td", "", element("bdi", "", span(group))),
-      element("td", group.leader === null ? "bad" : "", leader, element("small", "bad", isShort ? " under-replicated" : "")),
+      element(
+        "td",
+        group.leader === null ? "bad" : "",
+        leader,
+        element("small", "bad", isShort ? " under-replicated" : ""),
+      ),
       element("td", "number", short(group.requests_per_second)),
       element("td", "number", size(group.bytes)),
     );
@@ -126,33 +134,39 @@ function showMoves({ moves, balancer_paused: paused }) {
       element("td", "", move.from || move.to ? `${move.from ?? "–"} → ${move.to ?? "–"}` : ""),
       element("td", "prose", move.reason),
     );
-  const nothing = element("td", "prose quiet", moves ? "Nothing has moved lately." : "The directory's leader, which keeps the list, cannot be reached.");
+  const nothing = element(
+    "td",
+    "prose quiet",
+    moves ? "Nothing has moved lately." : "The directory's leader, which keeps the list, cannot be reached.",
+  );
   nothing.colSpan = 4;
 
   fill(byId("balancer"), paused ? "the balancer is paused" : "the balancer is on");
   fill(byId("moves"), ...(moves?.length ? moves.map(row) : [element("tr", "", nothing)]));
 }
 
-async function search(event) {
-  event.preventDefault();
-  const [key, namespace] = [byId("key").value, byId("namespace").value];
-  try {
-    const found = await (await ask("console/locate", { key, namespace })).json();
-    const bucket = found.bucket === null ? "" : `bucket ${found.bucket}, `;
-    const leader = found.leader === null ? "which has no leader" : `led by node ${found.leader}`;
-    const place = ` is in ${bucket}group ${found.group}, ${leader}. Replicas: nodes ${found.replicas.join(", ")}.`;
-    fill(byId("found"), "The key ", element("code", "", key), place);
-    foundAt = found.position;
-    zoomTo({});
-  } catch (error) {
-    fill(byId("found"), `Not found: ${error.message}.`);
-  }
-  byId("found").hidden = false;
+function showFound(found) {
+  byId("found").hidden = !found;
+  if (!found) return;
+  if (found.error) return fill(byId("found"), `Not found: ${found.error}.`);
+
+  const bucket = found.bucket === null ? "" : `bucket ${found.bucket}, `;
+  const leader = found.leader === null ? "which has no leader" : `led by node ${found.leader}`;
+  const place = ` is in ${bucket}group ${found.group}, ${leader}. Replicas: nodes ${found.replicas.join(", ")}.`;
+  fill(byId("found"), "The key ", element("code", "", found.key), place);
 }
 
-function forgetSearch() {
-  byId("found").hidden = true;
-  foundAt = NaN;
+// A search is repeated with each poll, so that its answer follows the leader.
+function locate(query) {
+  return ask("console/locate", query)
+    .then(async (response) => ({ ...(await response.json()), key: query.key }))
+    .catch((error) => ({ error: error.message }));
+}
+
+function search(event) {
+  event.preventDefault();
+  sought = { key: byId("key").value, namespace: byId("namespace").value };
+  zoomTo({});
 }
 
 function zoomTo(range) {
@@ -161,7 +175,9 @@ function zoomTo(range) {
 }
 
 byId("search").addEventListener("submit", search);
-byId("key").addEventListener("input", forgetSearch);
+byId("key").addEventListener("input", () => {
+  sought = null;
+});
 byId("zoom-out").addEventListener("click", () => zoomTo({}));
 watchMap(zoomTo);
 poll();

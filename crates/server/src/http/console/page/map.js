@@ -4,6 +4,8 @@ import { byId, counted, duration, element, fill, short, size, span, whole } from
 
 // Below this many requests a second, no group is drawn as the hottest.
 const LEAST_PEAK = 100;
+// Nor is one with less than this many times the mean, so that an even load does not look like trouble.
+const PEAK_OVER_MEAN = 4;
 const MOST_LABELS = 16;
 
 let shown = null;
@@ -46,7 +48,8 @@ export function showMap(overview, foundAt) {
   });
 
   const stride = Math.ceil(map.columns.length / MOST_LABELS);
-  const label = (column, index) => element("small", "", column.group && index % stride === 0 ? column.group.id : "");
+  const label = (column, index) =>
+    element("small", "", column.group && index % stride === 0 ? column.group.id : "");
   fill(grid.lastChild, ...map.columns.map(label));
   fill(byId("range"), describeRange(map, overview.groups));
   byId("zoom-out").hidden = map.count === overview.groups;
@@ -70,10 +73,15 @@ function paint(button, node, column, cell, foundAt) {
   button.classList.toggle("behind", cell.behind > 0);
   button.classList.toggle("leaderless", cell.leaderless > 0);
   button.classList.toggle("found", column.from <= foundAt && foundAt < column.from + column.count);
-  button.style.setProperty("--heat", Math.min(cell.hottest / Math.max(shown.map.hottest, LEAST_PEAK), 1));
+  button.style.setProperty("--heat", cell.hottest / peak());
   button.style.setProperty("--share", `${Math.max((100 * cell.leaders) / column.count, 12)}%`);
   button.dataset.group = column.group?.id ?? "";
   button.ariaLabel = describeCell(node, column, cell);
+}
+
+function peak() {
+  const mean = shown.requests_per_second / shown.groups;
+  return Math.max(shown.map.hottest, PEAK_OVER_MEAN * mean, LEAST_PEAK);
 }
 
 function showDetail() {
@@ -94,7 +102,8 @@ function describeNode(node) {
 }
 
 function describeRange(map, total) {
-  const range = map.count < total ? `${whole(map.from + 1)} to ${whole(map.from + map.count)} of ${whole(total)}, ` : "";
+  const range =
+    map.count < total ? `${whole(map.from + 1)} to ${whole(map.from + map.count)} of ${whole(total)}, ` : "";
   const each = map.columns[0]?.count ?? 1;
   return `${range}in key order${each > 1 ? `, ${whole(each)} to a column; click one to zoom in` : ""}`;
 }
@@ -102,7 +111,13 @@ function describeRange(map, total) {
 function describeCell(node, column, cell) {
   const { group } = column;
   const lag = cell.lag > 0 && `${counted(cell.lag, "slot")} behind`;
-  const role = cell.leaders ? "leads" : cell.voters ? "follows" : cell.learners ? "is learning" : "has no replica";
+  const role = cell.leaders
+    ? "leads"
+    : cell.voters
+      ? "follows"
+      : cell.learners
+        ? "is learning"
+        : "has no replica";
   const facts = group
     ? [
         `Group ${group.id}: ${group.namespace}, ${span(group)}`,
