@@ -15,4 +15,5 @@ mod data;
 mod dev;
 mod durability;
 mod import;
+mod operating;
 mod starting;
