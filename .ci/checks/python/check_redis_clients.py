@@ -81,6 +81,23 @@ def check_python(port: int, protocol: int) -> None:
     assert attempts == [0, 10] and client.get("{bank}a") == b"7"
 
 
+def check_scan_across_splits(cluster: Cluster, port: int) -> None:
+    client = connect(port)
+    names = {f"scan:{number}".encode() for number in range(500)}
+    pipeline = client.pipeline(transaction=False)
+    for name in names:
+        pipeline.set(name, "")
+    pipeline.execute()
+
+    groups = [str(group["id"]) for group in cluster.json("group", "list")]
+    found: set[bytes] = set()
+    for name in client.scan_iter("scan:*", count=20):
+        found.add(name)
+        if groups and len(found) % 60 == 1:
+            cluster.run("group", "split", groups.pop(0))
+    assert found == names and not groups
+
+
 def check_failover(cluster: Cluster, node: int, port: int) -> None:
     """Every increment counts once and in order, though a leader dies with some in flight."""
     victim = next(
@@ -111,6 +128,7 @@ def main() -> None:
         check_python(port, protocol=3)
         subprocess.run(["node", node_script, url], check=True, timeout=60)
         subprocess.run([rust_program, url], check=True, timeout=60)
+        check_scan_across_splits(cluster, port)
         check_failover(cluster, node, port)
     print("every client works")
 
