@@ -73,6 +73,9 @@ impl<T> Core<T> {
                 self.pause(now, sequence, Cause::Held);
             }
             Refusal::Forgotten => self.take_forgotten(now, sequence),
+            Refusal::Invalid(_) if self.ran_ahead(now, sequence) => {
+                self.take_forgotten(now, sequence);
+            }
             Refusal::Invalid(text) => self.fail(sequence, Error::Invalid(text)),
             Refusal::Denied(text) => self.fail(sequence, Error::Denied(text)),
             Refusal::NoNamespace => {
@@ -80,6 +83,13 @@ impl<T> Core<T> {
                 self.fail(sequence, Error::NoNamespace(text.to_owned()));
             }
         }
+    }
+
+    /// Whether a write took its time from a clock that is ahead of the one just heard. A group
+    /// refuses a time far in its future, which is no fault of the caller's.
+    fn ran_ahead(&self, now: Duration, sequence: u64) -> bool {
+        let request = self.pending.get(&sequence);
+        request.is_some_and(|request| request.first_sent > self.clock(now))
     }
 
     fn take_forgotten(&mut self, now: Duration, sequence: u64) {
