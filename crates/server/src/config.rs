@@ -91,3 +91,47 @@ impl Config {
         Ok(socket)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn on_loopback() -> Config {
+        Config {
+            data_dir: PathBuf::new(),
+            listen: "127.0.0.1:1".into(),
+            advertise: "127.0.0.1:1".into(),
+            join: Vec::new(),
+            http: Some("[::1]:2".into()),
+            redis: None,
+            zone: String::new(),
+            memory: LEAST_MEMORY,
+            certs_dir: None,
+            insecure: false,
+        }
+    }
+
+    #[test]
+    fn no_door_is_beyond_loopback_without_certificates_or_consent() {
+        on_loopback().check().unwrap();
+        let widenings: [fn(&mut Config); 3] = [
+            |config| config.listen = "0.0.0.0:1".into(),
+            |config| config.http = Some("[::]:2".into()),
+            |config| config.redis = Some("0.0.0.0:3".into()),
+        ];
+
+        for widen in widenings {
+            let mut config = on_loopback();
+            widen(&mut config);
+            let refusal = config.check().unwrap_err();
+            assert!(matches!(refusal, Error::Usage(why) if why.contains("--insecure")));
+
+            config.insecure = true;
+            config.check().unwrap();
+            config.certs_dir = Some(PathBuf::new());
+            config.check().unwrap_err();
+            config.insecure = false;
+            config.check().unwrap();
+        }
+    }
+}

@@ -32,6 +32,9 @@ pub struct Identity {
     pub membership: Option<Membership>,
     /// The cluster has said that the node is removed.
     pub removed: bool,
+    /// A frame that the log had reached, as of the last clean stop.
+    #[serde(default)]
+    pub log_mark: u64,
 }
 
 /// A node's place in a cluster.
@@ -228,6 +231,7 @@ fn first_identity(path: &Path) -> Result<Identity, Error> {
         boot: 0,
         membership: None,
         removed: false,
+        log_mark: 0,
     })
 }
 

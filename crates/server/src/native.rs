@@ -9,13 +9,13 @@ use skerry_command::Call;
 use skerry_command::wire::{self, DecodeError, Topology};
 use skerry_proto::native::native_server::{Native, NativeServer};
 use skerry_proto::native::{Json, Payload};
-use skerry_router::{NamespaceId, Span};
+use skerry_router::Span;
 use tokio::sync::oneshot;
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::net::Hangup;
 use crate::outbox::Outbox;
-use crate::{Caller, Calls, Denied, Node, Right};
+use crate::{Caller, Calls, Denied, Node, Right, admin};
 
 /// A client that reads none of its replies for this long loses its connection.
 const READ_TIMEOUT: Duration = Duration::from_secs(10);
@@ -61,10 +61,12 @@ impl Native for Service {
     }
 
     async fn admin(&self, request: Request<Json>) -> Result<Response<Json>, Status> {
-        let caller = Caller::of(&request);
-        self.node
-            .permit(&caller, Right::Admin, NamespaceId::DIRECTORY)?;
-        let text = crate::admin::serve(&self.node, &request.get_ref().text).await;
+        // One that cannot be read is not run either, and its answer says why.
+        if let Ok(call) = serde_json::from_str::<admin::Call>(&request.get_ref().text) {
+            self.node
+                .permit_request(&Caller::of(&request), &call.request)?;
+        }
+        let text = admin::serve(&self.node, &request.get_ref().text).await;
         Ok(Response::new(Json { text }))
     }
 }

@@ -284,10 +284,16 @@ impl Meters {
 
 /// Replaces a large outcome by a refusal that makes the client ask again.
 fn shed(response: &mut Response) {
+    // The one write that answers with a value gives a number, which is never this long.
+    const LONGEST_NUMBER: usize = 8 << 10;
+
+    let is_read = match response {
+        Ok(Outcome::Page(page)) => !page.items.is_empty(),
+        Ok(Outcome::One(Answer::Item(Some(item)))) => item.value.len() > LONGEST_NUMBER,
+        _ => false,
+    };
     match response {
-        Ok(Outcome::Page(_) | Outcome::One(Answer::Item(_))) => {
-            *response = Err(Refusal::Overloaded);
-        }
+        Ok(_) if is_read => *response = Err(Refusal::Overloaded),
         // It may have written, so "not run" would be a lie. A retry gets the same outcome.
         Ok(_) => *response = Err(Refusal::Interrupted),
         Err(_) => {}

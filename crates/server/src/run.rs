@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use skerry_engine::Input;
+use skerry_engine::{Engine, Input};
 use skerry_placement::Applicant;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -76,7 +76,7 @@ async fn live(config: Config) -> Result<(), Error> {
             }
         }
         tokio::select! {
-            () = leave(&seat, &node, log_closed) => tracing::info!("stopped"),
+            left = leave(&seat, &node, log_closed) => left?,
             () = signals.next() => tracing::warn!("stopped at once, on a second signal"),
         }
         Ok(())
@@ -117,7 +117,7 @@ fn take_data_dir(config: Config, dialer: Dialer) -> Result<Arc<Seat>, Error> {
 }
 
 /// Waits for a membership, recovers, and opens the doors.
-async fn start(seat: &Arc<Seat>, gate: &Gate) -> Result<(Node, oneshot::Receiver<()>), Error> {
+async fn start(seat: &Arc<Seat>, gate: &Gate) -> Result<(Node, oneshot::Receiver<u64>), Error> {
     let membership = bootstrap::become_member(seat).await;
     let (id, memory) = (membership.node, seat.config.memory);
     let data_dir = Arc::clone(&seat.data_dir);
@@ -157,12 +157,15 @@ async fn start(seat: &Arc<Seat>, gate: &Gate) -> Result<(Node, oneshot::Receiver
 }
 
 /// Leaves so that no request fails: first the leaderships go, then the clients, and last the links.
-async fn leave(seat: &Seat, node: &Node, log_closed: oneshot::Receiver<()>) {
+async fn leave(seat: &Seat, node: &Node, log_closed: oneshot::Receiver<u64>) -> Result<(), Error> {
     tracing::info!("stopping: handing over leaderships");
     seat.lifecycle.enter(Phase::HandingOver);
     node.engine().input(Input::Stop);
+
+    // With no peer there is nobody to hand over to, and steady load would keep it from going quiet.
+    let is_done = |engine: &mut Engine, _| engine.is_quiet() || engine.stats().peers_up == 0;
     let quiet = async {
-        while !node.engine().ask(|engine, _| engine.is_quiet()).await {
+        while !node.engine().ask(is_done).await {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     };
@@ -177,7 +180,12 @@ async fn leave(seat: &Seat, node: &Node, log_closed: oneshot::Receiver<()>) {
     }
 
     node.engine().send(Event::Exit);
-    let _ = timeout(CLOSE_DEADLINE, log_closed).await;
+    if let Ok(Ok(frame)) = timeout(CLOSE_DEADLINE, log_closed).await {
+        let data_dir = Arc::clone(&seat.data_dir);
+        blocking(move || data_dir.update(|it| it.log_mark = frame)).await?;
+    }
+    tracing::info!("stopped");
+    Ok(())
 }
 
 struct Signals {

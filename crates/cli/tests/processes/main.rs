@@ -16,4 +16,6 @@ mod dev;
 mod durability;
 mod import;
 mod operating;
+mod security;
 mod starting;
+mod stream;

@@ -52,6 +52,8 @@ struct Attempt<'a> {
     from: IpAddr,
     /// What the directory holds for the user.
     hash: Option<&'a str>,
+    /// The limit is judged as of this, or a burst of guesses would earn more by waiting in line.
+    arrived: Instant,
 }
 
 impl Node {
@@ -73,6 +75,7 @@ impl Node {
             password,
             from: network_of(from),
             hash: hash.as_deref(),
+            arrived: began.into_std(),
         };
 
         match (self.logins().check(&attempt).await, hash) {
@@ -136,7 +139,7 @@ impl Logins {
     /// while wrong ones are held off, guessing could go on at any speed.
     fn check_quickly(&self, attempt: &Attempt<'_>) -> Option<Result<(), Denied>> {
         let (mut failures, now) = (lock(&self.failures), Instant::now());
-        if failures.are_used_up(attempt, now) {
+        if failures.are_used_up(attempt, attempt.arrived) {
             return Some(Err(Denied::TooManyLogins));
         }
 
@@ -217,6 +220,7 @@ mod tests {
             password: password.as_bytes(),
             from: [127, 0, 0, host].into(),
             hash: Some(hash),
+            arrived: Instant::now(),
         }
     }
 
@@ -245,7 +249,8 @@ mod tests {
 
         let wrong = attempt("wrong", 1, &hash);
         while logins.check(&wrong).await == Err(Denied::WrongPassword) {}
-        let held_off = logins.check(&attempt("right", 1, &hash)).await;
+        let password = b"right";
+        let held_off = logins.check(&Attempt { password, ..wrong }).await;
         assert_eq!(held_off, Err(Denied::TooManyLogins));
         assert_eq!(logins.check(&attempt("right", 2, &hash)).await, Ok(()));
     }

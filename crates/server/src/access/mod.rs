@@ -8,6 +8,7 @@
 
 mod caller;
 mod login;
+mod needs;
 mod permit;
 mod service;
 mod user;

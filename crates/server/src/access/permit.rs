@@ -1,6 +1,6 @@
 //! The one check of rights, which every door uses.
 
-use skerry_command::{Action, Call, Refusal};
+use skerry_command::{Call, Refusal};
 use skerry_placement::Directory;
 use skerry_router::NamespaceId;
 use skerry_tls::Holder;
@@ -8,8 +8,8 @@ use tonic::Status;
 
 use super::caller::Proof;
 use super::user::User;
-use super::{Caller, Right};
-use crate::Node;
+use super::{Caller, Right, needs};
+use crate::{Node, admin};
 
 /// Why a caller is turned away. Nothing has been done.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -88,12 +88,24 @@ impl Node {
             let verdict = match &rights {
                 Ok(Rights::All) => Ok(()),
                 Ok(rights) => {
-                    let (right, namespace) = needs(self, call);
+                    let (right, namespace) = needs::of_action(&call.request.action);
                     rights.check(self, right, namespace)
                 }
                 Err(denied) => Err(denied.clone()),
             };
             verdict.map_err(|denied| Refusal::Denied(denied.to_string()))
+        }
+    }
+
+    /// As [`Node::permit`], for an operator's request.
+    pub(crate) fn permit_request(
+        &self,
+        caller: &Caller,
+        request: &admin::Request,
+    ) -> Result<(), Denied> {
+        match needs::of_request(&self.directory(), request) {
+            Some((right, namespace)) => self.permit(caller, right, namespace),
+            None => self.recognise(caller),
         }
     }
 
@@ -133,30 +145,6 @@ impl Rights<'_> {
             _ => Ok(()),
         }
     }
-}
-
-/// The right that a call needs, and where. Its other keys cannot be parted from its first, and the
-/// group checks that it owns them.
-fn needs(node: &Node, call: &Call) -> (Right, NamespaceId) {
-    let action = &call.request.action;
-    let namespace = match action.routing_key() {
-        Some(key) => key.namespace(),
-        None => {
-            let directory = node.directory();
-            let route = directory.route(call.group);
-            route.map_or(NamespaceId::DIRECTORY, |route| route.span.namespace())
-        }
-    };
-
-    // The directory's rows hold the users, and their passwords' hashes.
-    let right = if namespace == NamespaceId::DIRECTORY || matches!(action, Action::Control(_)) {
-        Right::Admin
-    } else if action.is_read_only() {
-        Right::Read
-    } else {
-        Right::Write
-    };
-    (right, namespace)
 }
 
 fn forbidden(directory: &Directory, user: &str, right: Right, namespace: NamespaceId) -> Denied {

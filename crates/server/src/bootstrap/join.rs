@@ -15,7 +15,7 @@ use crate::json::encode;
 use crate::proto::bootstrap_client::BootstrapClient;
 use crate::{EditFailure, Node, latch};
 
-const POLL_INTERVAL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 const JOIN_TIMEOUT: Duration = Duration::from_secs(15);
 
 /// What a joining node needs to find its peers until it has the directory.
@@ -51,7 +51,13 @@ pub async fn become_member(seat: &Seat) -> Membership {
 async fn look_for_cluster(seat: &Seat) -> Result<(), String> {
     let mut why = "run `skerry init` if this is a new cluster".to_owned();
 
-    for (address, profile) in identify_all(&seat.dialer, &seat.config.join).await {
+    let others = seat
+        .config
+        .join
+        .iter()
+        .filter(|&it| *it != seat.config.advertise);
+    let others: Vec<&String> = others.collect();
+    for (address, profile) in identify_all(&seat.dialer, others).await {
         let genesis = match profile {
             Ok(Profile {
                 membership: Some(membership),

@@ -18,13 +18,14 @@ const FRAME_BYTES: usize = 3 << 20;
 
 pub(super) type Records = Vec<(GroupId, Record)>;
 
-/// Commits records until the engine has gone. `last_frame` follows the last synced frame.
+/// Commits records until the engine has gone, and gives the last frame. Meanwhile `last_frame`
+/// follows it.
 pub(super) fn run(
     mut log: Log<RedbFrames>,
     arriving: &Receiver<Records>,
     engine: &EngineHandle,
     last_frame: &AtomicU64,
-) -> Result<(), Error> {
+) -> Result<u64, Error> {
     let fsyncs = metrics::counter!("skerry_log_fsyncs_total");
     let fsync_time = metrics::histogram!("skerry_log_sync_seconds");
     let frame_size = metrics::histogram!("skerry_log_frame_bytes");
@@ -35,7 +36,7 @@ pub(super) fn run(
     loop {
         if waiting.is_empty() {
             let Ok(records) = arriving.recv() else {
-                return Ok(());
+                return Ok(log.last_frame());
             };
             waiting = records;
         }

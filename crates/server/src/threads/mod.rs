@@ -37,14 +37,14 @@ pub fn channels() -> (EngineHandle, ApplyHandle, Inboxes) {
     (EngineHandle(engine), ApplyHandle(apply), inboxes)
 }
 
-/// Starts the threads. The receiver resolves once the log is closed, after [`Event::Exit`].
+/// Starts the threads. After [`Event::Exit`], the receiver gives the closed log's last frame.
 pub fn start(
     node: &Node,
     inboxes: Inboxes,
     storage: Storage,
     links: Links,
     fetches: mpsc::UnboundedSender<Fetch>,
-) -> Result<oneshot::Receiver<()>, Error> {
+) -> Result<oneshot::Receiver<u64>, Error> {
     let Storage {
         log,
         store,
@@ -73,8 +73,8 @@ pub fn start(
 
     let synced_frame = Arc::clone(&last_frame);
     spawn(node, "log", move |node| {
-        log::run(log, &records, node.engine(), &synced_frame)?;
-        let _ = closed.send(());
+        let frame = log::run(log, &records, node.engine(), &synced_frame)?;
+        let _ = closed.send(frame);
         Ok(())
     })?;
 

@@ -1,6 +1,6 @@
 //! Opens the log and the state, and recovers the engine from them.
 
-use skerry_engine::Engine;
+use skerry_engine::{Engine, RecoveryError};
 use skerry_router::NodeId;
 use skerry_state::{DirectoryRows, FjallStore, Machine};
 use skerry_wal::{Log, RedbFrames};
@@ -44,22 +44,27 @@ impl Storage {
         let (machine, state) = Machine::open(store.clone(), limits).map_err(Error::storage)?;
 
         // Such a log has lost promises and votes that other nodes have counted.
-        if log.last_frame() < state.log_mark {
-            let (last, needed) = (log.last_frame(), state.log_mark);
+        let identity = data_dir.identity();
+        let (last, needed) = (log.last_frame(), state.log_mark.max(identity.log_mark));
+        if last < needed {
             let cause = format!(
-                "it is older than the state: it ends at frame {last}, but had reached {needed}"
+                "it is older than the files beside it: it ends at frame {last}, not at {needed}"
             );
             return Err(Error::damaged(&data_dir.log(), cause));
         }
 
         let config = skerry_engine::Config {
             node,
-            boot: data_dir.identity().boot,
+            boot: identity.boot,
             seed: random() as u64,
             limits: skerry_engine::Limits::for_memory(memory),
         };
-        let engine = Engine::recover(config, clock.now(), records, state.groups)
-            .map_err(|cause| Error::damaged(&data_dir.state(), cause))?;
+        let engine = Engine::recover(config, clock.now(), records, state.groups).map_err(
+            |cause| match cause {
+                RecoveryError::LogOlderThanState { .. } => Error::damaged(&data_dir.log(), cause),
+                _ => Error::damaged(&data_dir.state(), cause),
+            },
+        )?;
 
         Ok(Self {
             log,

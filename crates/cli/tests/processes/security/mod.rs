@@ -1,0 +1,279 @@
+//! TLS, users and rights, at every door.
+
+mod certificates;
+mod doors;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use skerry_client::{Client, Error};
+use skerry_command::{Action, Control, Operation, Verb};
+use skerry_proto::v1::PutRequest;
+use skerry_proto::v1::store_client::StoreClient;
+use skerry_router::{GroupId, Key, NamespaceId};
+use skerry_tls::Holder;
+use tonic::Code;
+
+use self::doors::{Door, Verdict, Visitor};
+use crate::cluster::{Cluster, eventually};
+use crate::program::run;
+
+const PASSWORD: &str = "correct-horse";
+const DOORS: [Door; 6] = [
+    Door::Unary,
+    Door::Stream,
+    Door::Admin,
+    Door::Redis,
+    Door::RedisHello,
+    Door::Http,
+];
+
+fn certs(cluster: &Cluster) -> &Path {
+    cluster.certs_dir.as_ref().unwrap()
+}
+
+fn add_user(cluster: &Cluster, name: &str, password: &str) {
+    let add = ["user", "add", name, "--password-stdin"];
+    let line = format!("{password}\n");
+    cluster.run_with_input(&add, line.as_bytes()).ok();
+}
+
+fn anonymous(cluster: &Cluster) -> Visitor {
+    Visitor {
+        directory: certs(cluster).to_owned(),
+        certificate: None,
+        password: None,
+    }
+}
+
+fn with_password(cluster: &Cluster, user: &'static str, password: &'static str) -> Visitor {
+    Visitor {
+        password: Some((user, password)),
+        ..anonymous(cluster)
+    }
+}
+
+fn with_certificate(cluster: &Cluster, name: &str) -> Visitor {
+    Visitor {
+        certificate: Some(Holder::named(name)),
+        ..anonymous(cluster)
+    }
+}
+
+/// Certificates from another CA, beside this cluster's own `ca.crt`.
+fn forged(cluster: &Cluster) -> PathBuf {
+    let directory = cluster.scratch().join("forged");
+    let flag = directory.to_str().unwrap();
+    cluster.ok(&["cert", "create", "--certs-dir", flag, "--host", "127.0.0.1"]);
+    fs::copy(certs(cluster).join("ca.crt"), directory.join("ca.crt")).unwrap();
+    directory
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_door_serves_the_right_credentials_and_refuses_all_others() {
+    let cluster = Cluster::builder().nodes(1).groups(1).secure().start();
+    cluster.ok(&["cert", "create", "--user", "expired", "--lifetime", "1ms"]);
+    let expiry = SystemTime::now() + Duration::from_millis(1001);
+    for name in ["reader", "guessed", "rightless"] {
+        add_user(&cluster, name, PASSWORD);
+    }
+    cluster.ok(&["user", "add", "expired"]);
+    for name in ["reader", "guessed", "expired"] {
+        cluster.ok(&["user", "grant", name, "read", "--all"]);
+    }
+    for name in ["reader", "rightless", "stranger"] {
+        cluster.ok(&["cert", "create", "--user", name]);
+    }
+    let forger = Visitor {
+        directory: forged(&cluster),
+        ..with_certificate(&cluster, "admin")
+    };
+    eventually("expiry", || (SystemTime::now() > expiry).then_some(()));
+
+    let visits = [
+        (with_certificate(&cluster, "admin"), Verdict::Served),
+        (with_certificate(&cluster, "reader"), Verdict::Served),
+        (with_password(&cluster, "reader", PASSWORD), Verdict::Served),
+        (anonymous(&cluster), Verdict::Unknown),
+        (
+            with_password(&cluster, "guessed", "wrong"),
+            Verdict::Unknown,
+        ),
+        (with_password(&cluster, "admin", PASSWORD), Verdict::Unknown),
+        (with_certificate(&cluster, "stranger"), Verdict::Unknown),
+        (forger, Verdict::Cut),
+        (with_certificate(&cluster, "expired"), Verdict::Cut),
+        (with_certificate(&cluster, "rightless"), Verdict::Forbidden),
+        (
+            with_password(&cluster, "rightless", PASSWORD),
+            Verdict::Forbidden,
+        ),
+    ];
+    let node = &cluster.nodes[0];
+    for (visitor, expected) in &visits {
+        let knock = |door| async move { (door, visitor.knock(node, door).await) };
+        for (door, verdict) in futures_util::future::join_all(DOORS.map(knock)).await {
+            assert_eq!(verdict, *expected, "{door:?}, {visitor:?}");
+        }
+    }
+
+    let anyone = anonymous(&cluster);
+    assert_eq!(anyone.http(node, "/healthz").await, Verdict::Served);
+    assert_eq!(anyone.http(node, "/readyz").await, Verdict::Served);
+    assert_eq!(anyone.http(node, "/").await, Verdict::Unknown);
+    assert!(!node.log().contains(PASSWORD));
+
+    let mut plain = cluster.command(&["--timeout", "500ms", "get", "key"]);
+    run(plain.env_remove("SKERRY_CERTS_DIR"), b"").fails(3, &[]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_a_node_certificate_opens_the_protocols_between_nodes() {
+    let cluster = Cluster::builder().nodes(1).groups(1).secure().start();
+    add_user(&cluster, "root", PASSWORD);
+    cluster.ok(&["user", "grant", "root", "admin", "--all"]);
+    cluster.ok(&["cert", "create", "--user", "root"]);
+    let node = &cluster.nodes[0];
+
+    for method in [
+        "/skerry.peer.Peer/Link",
+        "/skerry.peer.Peer/Order",
+        "/skerry.peer.Peer/Snapshot",
+        "/skerry.peer.Bootstrap/Found",
+        "/skerry.peer.Bootstrap/Join",
+    ] {
+        for visitor in [
+            anonymous(&cluster),
+            with_certificate(&cluster, "admin"),
+            with_certificate(&cluster, "root"),
+            with_password(&cluster, "root", PASSWORD),
+        ] {
+            let code = visitor.pose_as_a_node(node, method).await;
+            assert_eq!(code, Code::PermissionDenied, "{method}, {visitor:?}");
+        }
+
+        // It gets as far as having its empty message read.
+        let peer = with_certificate(&cluster, "node");
+        assert_eq!(
+            peer.pose_as_a_node(node, method).await,
+            Code::InvalidArgument
+        );
+    }
+    cluster
+        .run(&["--user", "root", "init"])
+        .fails(3, &["administrator"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn rights_hold_for_each_namespace_and_end_on_open_connections() {
+    let cluster = Cluster::builder().secure().start();
+    cluster.ok(&["namespace", "create", "other", "--groups", "1"]);
+    add_user(&cluster, "ann", PASSWORD);
+    cluster.ok(&["user", "grant", "ann", "write"]);
+    let listed =
+        serde_json::json!([{"name": "ann", "password": true, "rights": {"default": "write"}}]);
+    assert_eq!(cluster.json(&["user", "list"]), listed);
+
+    let builder = Client::builder([&cluster.nodes[1].address]).timeout(Duration::from_secs(60));
+    let builder = builder.password(certs(&cluster), "ann", PASSWORD).unwrap();
+    let client = builder.connect().await.unwrap();
+    let is_denied = |error| matches!(error, Error::Denied(_));
+
+    // Whichever node is asked, some of these keys are forwarded.
+    let ann = with_password(&cluster, "ann", PASSWORD);
+    let store = StoreClient::new(ann.channel(&cluster.nodes[2]));
+    let put_unary = async |key: u8| {
+        let key = vec![key].into();
+        let request = ann.request(PutRequest {
+            key,
+            ..PutRequest::default()
+        });
+        store
+            .clone()
+            .put(request)
+            .await
+            .map(drop)
+            .map_err(|it| it.code())
+    };
+    for key in 0..16 {
+        client.put([key], "value").await.unwrap();
+        put_unary(key).await.unwrap();
+    }
+    let mut redis = ann.lines(&cluster.nodes[0].redis).await;
+    assert_eq!(
+        redis.say(&format!("AUTH ann {PASSWORD}\r\n")).await,
+        "+OK\r\n"
+    );
+    assert_eq!(redis.say("SET key value\r\n").await, "+OK\r\n");
+
+    let other = client.namespace("other").await.unwrap();
+    assert!(other.get("key").await.is_err_and(is_denied));
+    let key = Key::new(NamespaceId::DIRECTORY, b"user/ann");
+    let own_row = Action::One(Operation {
+        key,
+        verb: Verb::Get,
+    });
+    assert!(client.run(own_row).await.is_err_and(is_denied));
+    let hold = Action::Control(Box::new(Control::Hold { id: 1, micros: 1 }));
+    assert!(client.run_in(GroupId(1), hold).await.is_err_and(is_denied));
+
+    let as_ann = |arguments: &[&str]| {
+        let mut command = cluster.command(arguments);
+        command.env("SKERRY_USER", "ann");
+        run(command.env("SKERRY_PASSWORD", PASSWORD), b"")
+    };
+    cluster.ok(&["user", "grant", "ann", "admin", "-n", "other"]);
+    as_ann(&["leader", "transfer", "5", "--to", "2"]).ok();
+    as_ann(&["leader", "transfer", "1", "--to", "2"]).fails(3, &["ann lacks the admin right"]);
+    as_ann(&["user", "grant", "ann", "admin", "--all"]).fails(3, &["ann lacks"]);
+    as_ann(&["node", "drain", "1"]).fails(3, &["ann lacks"]);
+    as_ann(&["status"]).fails(3, &["ann lacks the read right in the cluster"]);
+
+    cluster.ok(&["user", "grant", "ann", "read"]);
+    eventually_denied(async || client.put("key", "value").await.is_err_and(is_denied)).await;
+    eventually_denied(async || put_unary(0).await == Err(Code::PermissionDenied)).await;
+    eventually_denied(async || redis.say("SET key value\r\n").await.starts_with("-NOPERM")).await;
+    client.get("key").await.unwrap();
+
+    add_user(&cluster, "ann", "another");
+    eventually_denied(async || client.get("key").await.is_err_and(is_denied)).await;
+    eventually_denied(async || put_unary(0).await == Err(Code::Unauthenticated)).await;
+    eventually_denied(async || redis.say("STRLEN key\r\n").await.starts_with('-')).await;
+
+    cluster.ok(&["user", "remove", "ann"]);
+    assert_eq!(cluster.json(&["user", "list"]), serde_json::json!([]));
+    cluster
+        .run(&["user", "grant", "ann", "read"])
+        .fails(2, &["no user"]);
+}
+
+/// `skerry user` waits for every node that answers, and on a busy machine one may not.
+async fn eventually_denied(mut is_denied: impl AsyncFnMut() -> bool) {
+    let denial = async { while !is_denied().await {} };
+    let waited = tokio::time::timeout(crate::program::PATIENCE, denial).await;
+    waited.expect("the right ends");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn guessing_is_held_off_while_other_users_are_served() {
+    let cluster = Cluster::builder().nodes(1).groups(1).secure().start();
+    for name in ["ann", "bob"] {
+        add_user(&cluster, name, PASSWORD);
+    }
+    let (visitor, node) = (anonymous(&cluster), &cluster.nodes[0]);
+    let log_in = async |user: &str, password: &str| {
+        let mut redis = visitor.lines(&node.redis).await;
+        redis.say(&format!("AUTH {user} {password}\r\n")).await
+    };
+
+    let guesses = futures_util::future::join_all((0..20).map(|_| log_in("ann", "wrong")));
+    let (answers, bob) = tokio::join!(guesses, log_in("bob", PASSWORD));
+    assert_eq!(bob, "+OK\r\n");
+    assert!(answers.iter().all(|answer| answer.starts_with('-')));
+    assert!(
+        answers
+            .iter()
+            .any(|answer| answer.contains("too many logins"))
+    );
+}
