@@ -9,6 +9,7 @@ pub mod program;
 mod backup;
 mod bench;
 mod bootstrap;
+mod budget;
 mod client;
 mod damage;
 mod data;
