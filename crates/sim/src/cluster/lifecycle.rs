@@ -212,6 +212,14 @@ impl Cluster {
         }
     }
 
+    /// Sets a node's wall clock right, and ends its drift.
+    pub fn correct_clock(&mut self, node: NodeId) {
+        let truth = Clock::new(self.now()).read(self.now()).wall;
+        let shown = self.clock_of(node).wall;
+        self.jump_clock(node, truth.0 as i64 - shown.0 as i64);
+        self.drift_clock(node, 0);
+    }
+
     /// A copy of what is durable of a node's state.
     pub fn copy_store(&mut self, node: NodeId) -> MemoryStore {
         self.node(node).store.fork()

@@ -3,12 +3,12 @@
 
 use std::time::Duration;
 
-use skerry_command::cut;
+use skerry_command::{Control, cut};
 use skerry_router::{GroupId, NamespaceId, NodeId, Route};
 
 use super::workload::{Family, User};
 use super::world::World;
-use crate::cluster::{Cluster, Weather};
+use crate::cluster::{Cluster, Weather, micros};
 use crate::job::Job;
 
 /// How long a quorum that can talk may take to serve. It covers the longest straggler, the
@@ -43,36 +43,38 @@ pub fn heal_a_quorum(world: &World) {
     }
 }
 
-/// Every group takes a write and serves a read.
+/// Every group takes a write, which changes nothing.
 pub async fn demand_progress(world: &World) {
     let routes = world.cluster().routes();
     for route in routes.into_values() {
-        let Some(job) = probe(&world.cluster(), &route) else {
-            continue;
-        };
-        let ending = world.perform(0, job.within(PROGRESS_WITHIN)).await;
-        let is_dropped = || probe(&world.cluster(), &route).is_none();
-        assert!(
-            ending.is_done() || is_dropped(),
-            "a group serves once a quorum can talk: {ending:?} from {route:?}\n{}",
-            world.cluster().describe(route.group)
-        );
+        let deadline = world.now() + micros(PROGRESS_WITHIN);
+        // One job can end early and rightly, as when its group has forgotten it.
+        while !is_dropped(&world.cluster(), &route) {
+            let job = Job::control(route.group, Control::Unpin { id: 0 });
+            let ending = world.perform(0, job.within(PROGRESS_WITHIN / 5)).await;
+            assert!(
+                world.now() < deadline,
+                "a group serves once a quorum can talk: {ending:?} from {route:?}\n{}",
+                world.cluster().describe(route.group)
+            );
+            if ending.is_done() {
+                break;
+            }
+        }
     }
 }
 
-/// A write that changes nothing, unless the group's namespace has been dropped.
-fn probe(cluster: &Cluster, route: &Route) -> Option<Job> {
-    let namespace = route.span.namespace();
-    let is_dropped = cluster
-        .directory()
-        .is_some_and(|directory| directory.is_dropped(namespace));
-    (!is_dropped).then(|| Job::control(route.group, skerry_command::Control::Unpin { id: 0 }))
+fn is_dropped(cluster: &Cluster, route: &Route) -> bool {
+    let directory = cluster.directory();
+    directory.is_some_and(|directory| directory.is_dropped(route.span.namespace()))
 }
 
-/// Starts the nodes that are down.
+/// Starts the nodes that are down, and corrects the clocks: a move waits for as long as its target
+/// is too skewed to lead.
 pub fn heal_the_rest(world: &World) {
     let cluster = &mut *world.cluster();
     for node in cluster.node_ids() {
+        cluster.correct_clock(node);
         if !cluster.is_up(node) {
             cluster.restart(node);
         }
@@ -99,7 +101,7 @@ pub async fn read_everything(world: &World, families: &[Family]) {
 
 /// Waits until the cluster is whole and no group sends or writes anything.
 pub fn demand_rest(cluster: &mut Cluster, is_coordinated: bool) {
-    let deadline = cluster.now() + crate::cluster::micros(IDLE_WITHIN);
+    let deadline = cluster.now() + micros(IDLE_WITHIN);
     loop {
         switch_off_removed_nodes(cluster);
         let before = cluster.work();
