@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use bytes::Bytes;
-use skerry_paxos::{Durable, Replica, Start, Time};
+use skerry_paxos::{Durable, Replica, Slot, Start, Time};
 use skerry_router::{GroupId, Key, Member, NodeId, Route};
 use skerry_state::{Header, Opened, StagedId, Task};
 use skerry_wal::Record;
@@ -219,7 +219,8 @@ impl Engine {
                 self.groups
                     .get(&parent)
                     .is_some_and(|parent| parent.leads()),
-                listen,
+                // The parent may be between leaders, and requests are already waiting.
+                listen.min(self.host.limits.paxos.stagger * 2),
             ),
             _ => (false, Duration::ZERO),
         };
@@ -250,6 +251,8 @@ impl Engine {
         group.synced = opened.applied;
         group.size = opened.size;
         group.sweep_at = opened.sweep_at;
+        // The slots that the snapshot skips are never applied here, so nothing else would answer.
+        group.writes.interrupt_after(Slot(0), &mut self.host);
         group.drive(&mut self.host, |replica, now, out| {
             replica.restore(now, opened.applied, membership, out)
         });

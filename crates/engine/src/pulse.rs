@@ -199,13 +199,17 @@ impl Engine {
         let is_hung = waited(host.outbox.unsynced_since()) >= timeout
             || waited(host.outbox.unrun_since()) >= timeout * 3;
 
+        // Heartbeats that waited out a pause show old times, as if this clock were ahead.
+        let is_skewed = host.clock.skew() > host.limits.clock_skew
+            && now.since(pulse.awake_since) >= host.limits.node_timeout;
+
         let fitness = if is_hung {
             Fitness::HungDisk
         } else if pulse.is_stopping {
             Fitness::Stopping
         } else if pulse.disk.is_slow() {
             Fitness::SlowDisk
-        } else if host.clock.skew() > host.limits.clock_skew {
+        } else if is_skewed {
             Fitness::SkewedClock
         } else {
             Fitness::Fit
