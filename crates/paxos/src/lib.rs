@@ -14,6 +14,8 @@
 //!
 //! This crate is internal to Skerry, and may change in any release.
 
+#![warn(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod acceptor;
 mod ballot;
 mod base;
