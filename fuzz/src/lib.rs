@@ -1,0 +1,71 @@
+//! A real state for the targets that do more than decode.
+
+use skerry_command::{Action, Ticket, Timestamp};
+use skerry_paxos::Slot;
+use skerry_router::{GroupId, NamespaceId, NodeId, Roster, Route, Span};
+use skerry_state::{Change, Command, Limits, Machine, MemoryStore, Output, SlotWriter, Task};
+
+pub const GROUP: GroupId = GroupId(1);
+/// An ordered namespace, whose keys hold no checksum for the fuzzer to guess.
+pub const NAMESPACE: NamespaceId = NamespaceId(2);
+pub const NOW: Timestamp = Timestamp(1_000);
+
+/// One group, in memory.
+pub struct State {
+    pub machine: Machine<MemoryStore>,
+    store: MemoryStore,
+    applied: Slot,
+}
+
+impl State {
+    pub fn create() -> Self {
+        let store = MemoryStore::new();
+        let (machine, _) = Machine::open(store.clone(), Limits::for_memory(1 << 30)).unwrap();
+        let mut state = Self {
+            machine,
+            store,
+            applied: Slot(0),
+        };
+        let route = Route {
+            group: GROUP,
+            generation: 0,
+            span: Span::of_namespace(NAMESPACE),
+            roster: Roster::founding(&[NodeId(1)], &[]),
+        };
+        let rows = Vec::new();
+        state.run(Task::Create { route, rows });
+        state
+    }
+
+    pub fn write(&mut self, command: &Command) {
+        let mut slot = SlotWriter::default();
+        slot.push(command);
+        self.applied = self.applied.next();
+        self.run(Task::Apply {
+            group: GROUP,
+            slot: self.applied,
+            change: Change::Commands(slot.finish(NOW)),
+            tickets: Vec::new(),
+        });
+    }
+
+    pub fn read(&mut self, action: Action, stale: bool) {
+        let (stream, number) = (0, 0);
+        self.run(Task::Read {
+            group: GROUP,
+            now: NOW,
+            stale,
+            reads: vec![(Ticket { stream, number }, action)],
+        });
+    }
+
+    /// Runs a task, and all the work for the store that comes of it.
+    pub fn run(&mut self, task: Task) {
+        let mut out = Output::default();
+        self.machine.run([task], &mut out).unwrap();
+        while !out.jobs.is_empty() {
+            let done = out.jobs.remove(0).run(&self.store).unwrap();
+            self.machine.finish(done, &mut out).unwrap();
+        }
+    }
+}
