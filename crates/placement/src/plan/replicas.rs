@@ -1,7 +1,8 @@
 //! Plans where replicas go: repairs first, then zones, then even counts.
 //!
 //! A plan follows from the rosters alone. Whatever a dead coordinator left half done thus looks
-//! like a group with a voter too many, which is finished, or a stray learner, which is undone.
+//! like a group with a voter too many, which is finished, or a stray learner, which is put to
+//! use or removed.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -165,7 +166,10 @@ impl<'a> Planner<'a> {
             host.is_some_and(|host| group.is_directory() || !host.steady)
         };
         if let Some(stray) = group.learners().find(|&node| !belongs(node)) {
-            return Some((Some(stray), None, Reason::Leftover));
+            return Some(match self.relieved_by(group, stray) {
+                Some(from) => (Some(from), Some(stray), Reason::Count),
+                None => (Some(stray), None, Reason::Leftover),
+            });
         }
 
         // With nowhere to rebuild it, a voter is given up only if it is no longer needed or can
@@ -176,6 +180,23 @@ impl<'a> Planner<'a> {
         let spare = group.is_directory() && reason == Reason::Removal && members < voters;
         let gone = self.layout.host(node).is_none();
         Some(((gone || spare).then_some(node), None, reason))
+    }
+
+    /// The voter whose place a stray learner should take, if that evens the counts out. It has
+    /// been built already, and would only be built again.
+    fn relieved_by(&self, group: &Group, learner: NodeId) -> Option<NodeId> {
+        let to = self.layout.host_index(learner)?;
+        let usable = self.takers.contains(&to)
+            && group.caught_up.contains(&learner)
+            && group.wanted_move.is_none()
+            && group.voters().all(|node| self.layout.is_up(node));
+        let helps = |&(node, host): &(NodeId, usize)| {
+            let crowding = |host| self.neighbours(group, host, Some(node));
+            usable && self.counts[host] > self.counts[to] + 1 && crowding(to) <= crowding(host)
+        };
+        let relieved = self.movable(group).filter(helps);
+        let fullest = relieved.max_by_key(|&(_, host)| self.counts[host]);
+        fullest.map(|(node, _)| node)
     }
 
     /// Why a node's replicas must be rebuilt elsewhere, if they must.

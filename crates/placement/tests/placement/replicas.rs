@@ -5,7 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use fastrand::Rng;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-use skerry_placement::{Layout, Liveness, Order, Standing, Step, next_step, plan_replicas};
+use skerry_placement::{
+    Layout, Liveness, Order, RosterChange, Standing, Step, next_step, plan_replicas,
+};
 use skerry_router::{NodeId, Roster};
 
 use crate::layouts::{group, hosts, lopsided, replicas, spread};
@@ -106,6 +108,20 @@ fn a_node_that_is_only_down_keeps_its_replicas() {
     layout.hosts[2].liveness = Liveness::Dead;
     settle(&mut layout, || false);
     assert_eq!(replicas(&layout), [8, 8, 0, 8]);
+}
+
+#[test]
+fn a_learner_that_a_dead_coordinator_built_is_kept_if_it_helps() {
+    let mut layout = Layout {
+        hosts: hosts(4),
+        groups: (1..=8).map(|id| group(id, &[1, 2, 3])).collect(),
+    };
+    for group in &mut layout.groups {
+        change_roster(&mut group.route, RosterChange::Add(NodeId(4)));
+        group.caught_up.push(NodeId(4));
+    }
+    assert_eq!(settle(&mut layout, || false), 8);
+    assert_eq!(replicas(&layout), [6; 4]);
 }
 
 #[test]
