@@ -147,16 +147,18 @@ impl Setup {
 
     pub fn preload(&self) -> Result<()> {
         if self.spec.preload || self.spec.workload != Mix::Put {
-            let door = self.door.clone().with_unary(false);
-            bulk::fill(&door, &self.workload.dataset, self.spec.keys)?;
+            bulk::fill(&self.door, &self.workload.dataset, self.spec.keys)?;
         }
         Ok(())
     }
 
     /// Deletes every key that may have been written.
     pub fn clear(&self) -> Result<()> {
-        let door = self.door.clone().with_unary(false);
-        bulk::clear(&door, &self.workload.dataset, self.workload.keys_touched())
+        bulk::clear(
+            &self.door,
+            &self.workload.dataset,
+            self.workload.keys_touched(),
+        )
     }
 
     /// Runs the load undisturbed. `usage` reads the nodes' totals.

@@ -1,5 +1,6 @@
 //! Clusters of real processes on loopback, which the harness starts, disturbs and removes.
 
+mod census;
 mod etcd;
 pub mod operator;
 pub mod process;
@@ -10,7 +11,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use rustix::process::Signal;
 use serde::Serialize;
 use tempfile::TempDir;
@@ -214,10 +215,22 @@ impl Cluster {
         holds: impl Fn(&Status) -> bool,
     ) -> Result<()> {
         let operator = self.operator();
-        interrupt::wait_for(what, patience, || {
+        let mut last = String::new();
+        let waited = interrupt::wait_for(what, patience, || {
+            last.clear();
             self.check_alive()?;
-            Ok(operator.status().ok().filter(&holds).map(drop))
-        })
+            let status = operator.status();
+            last = match &status {
+                Ok(status) => format!("{status:?}"),
+                Err(error) => format!("{error:#}"),
+            };
+            Ok(status.ok().filter(&holds).map(drop))
+        });
+        interrupt::check()?;
+        match waited {
+            Err(error) if !last.is_empty() => bail!("{error}; last seen: {last}"),
+            other => other,
+        }
     }
 
     /// Each node's totals, over all the processes that it has had.

@@ -29,7 +29,7 @@ pub struct Access {
     pub certs_dir: Option<PathBuf>,
 }
 
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 pub struct Status {
     pub healthy: bool,
     /// How many groups have a replica on the move.
@@ -37,7 +37,7 @@ pub struct Status {
     pub nodes: Vec<NodeStatus>,
 }
 
-#[derive(Deserialize)]
+#[derive(Debug, Deserialize)]
 pub struct NodeStatus {
     pub id: u64,
     pub address: String,

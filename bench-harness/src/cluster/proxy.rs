@@ -6,17 +6,18 @@
 //! a leader that has been deposed behind its back.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
 use anyhow::Result;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::runtime::{Builder, Runtime};
-use tokio::sync::watch;
+use tokio::sync::{OnceCell, watch};
 
+use super::census::Census;
 use super::process::free_address;
 use crate::lock;
 
@@ -32,6 +33,16 @@ struct Links {
     cuts: watch::Sender<Cuts>,
     /// Each node's process.
     processes: Mutex<BTreeMap<usize, u32>>,
+    census: tokio::sync::Mutex<Option<Census>>,
+}
+
+/// One connection to a proxy.
+struct Call {
+    /// The caller's address, then the proxy's.
+    ends: [SocketAddr; 2],
+    accepted: Instant,
+    /// The node that it comes from, if any. It is looked up only once a link is cut.
+    origin: OnceCell<Option<usize>>,
 }
 
 impl Network {
@@ -42,6 +53,7 @@ impl Network {
             links: Arc::new(Links {
                 cuts: watch::Sender::default(),
                 processes: Mutex::default(),
+                census: Default::default(),
             }),
         })
     }
@@ -80,35 +92,44 @@ impl Links {
         node: usize,
         behind: SocketAddr,
     ) -> std::io::Result<()> {
+        let call = Call {
+            ends: [caller.peer_addr()?, caller.local_addr()?],
+            accepted: Instant::now(),
+            origin: OnceCell::new(),
+        };
         let mut callee = TcpStream::connect(behind).await?;
         caller.set_nodelay(true)?;
         callee.set_nodelay(true)?;
 
-        let ends = [caller.peer_addr()?, caller.local_addr()?];
-        let processes = lock(&self.processes).clone();
-        let origin = tokio::task::spawn_blocking(move || origin(ends, &processes)).await?;
-
         let ((from_caller, to_caller), (from_callee, to_callee)) = (caller.split(), callee.split());
         tokio::try_join!(
-            self.pump(from_caller, to_callee, origin.map(|origin| (origin, node))),
-            self.pump(from_callee, to_caller, origin.map(|origin| (node, origin))),
+            self.pump(from_caller, to_callee, &call, |origin| (origin, node)),
+            self.pump(from_callee, to_caller, &call, |origin| (node, origin)),
         )?;
         Ok(())
     }
 
+    /// `link` gives the link that these bytes cross, if the call comes from that node.
     async fn pump(
         &self,
         mut from: ReadHalf<'_>,
         mut to: WriteHalf<'_>,
-        link: Option<(usize, usize)>,
+        call: &Call,
+        link: impl Fn(usize) -> (usize, usize),
     ) -> std::io::Result<()> {
         let mut cuts = self.cuts.subscribe();
         let mut buffer = vec![0; 64 << 10];
         loop {
             let read = from.read(&mut buffer).await;
+
             // Not even the news that the connection has ended crosses a cut.
-            let is_whole = |cuts: &Cuts| link.is_none_or(|link| !cuts.contains(&link));
-            let _ = cuts.wait_for(is_whole).await;
+            let is_anything_cut = !cuts.borrow().is_empty();
+            if is_anything_cut
+                && let Some(origin) = *call.origin.get_or_init(|| self.origin(call)).await
+            {
+                let link = link(origin);
+                let _ = cuts.wait_for(|cuts| !cuts.contains(&link)).await;
+            }
 
             match read? {
                 0 => return to.shutdown().await,
@@ -116,34 +137,18 @@ impl Links {
             }
         }
     }
-}
 
-/// The node that holds the socket between these local and remote addresses, if any does.
-fn origin(ends: [SocketAddr; 2], processes: &BTreeMap<usize, u32>) -> Option<usize> {
-    let ends = ends.map(|end| match end {
-        SocketAddr::V4(end) => {
-            format!(
-                "{:08X}:{:04X}",
-                u32::from_ne_bytes(end.ip().octets()),
-                end.port()
-            )
+    /// A census is slow, so one serves every call that was waiting for it. With one for each call,
+    /// a busy machine would time calls out faster than it could place them.
+    async fn origin(&self, call: &Call) -> Option<usize> {
+        let mut census = self.census.lock().await;
+        if census.as_ref().is_none_or(|it| it.began <= call.accepted) {
+            let processes = lock(&self.processes).clone();
+            let taken = tokio::task::spawn_blocking(move || Census::take(&processes));
+            *census = taken.await.ok();
         }
-        SocketAddr::V6(_) => String::new(),
-    });
-    let sockets = fs::read_to_string("/proc/net/tcp").ok()?;
-    let socket = sockets.lines().find_map(|line| {
-        let columns: Vec<_> = line.split_whitespace().collect();
-        let inode = *columns.get(9)?;
-        (columns[1..3] == ends && inode != "0").then(|| format!("socket:[{inode}]"))
-    })?;
-
-    let holds_it = |process: u32| {
-        let files = fs::read_dir(format!("/proc/{process}/fd")).into_iter();
-        (files.flatten().flatten())
-            .any(|file| fs::read_link(file.path()).is_ok_and(|target| *target == *socket))
-    };
-    let mut processes = processes.iter();
-    processes.find_map(|(&node, &process)| holds_it(process).then_some(node))
+        census.as_ref()?.holder(call.ends)
+    }
 }
 
 #[cfg(all(test, target_os = "linux"))]

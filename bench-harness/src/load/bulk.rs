@@ -19,7 +19,7 @@ pub fn fill(door: &Door, dataset: &Dataset, keys: u64) -> Result<()> {
     let chunk = (CHUNK_BYTES / value_size.max(1)).clamp(1, MOST_KEYS_IN_A_CHUNK);
 
     interrupt::runtime()?.block_on(async {
-        let store = door.connect().await?;
+        let store = door.for_bulk().connect().await?;
         in_chunks("loading", keys, chunk, async |indexes| {
             interrupt::check()?;
             let pairs = indexes.map(|index| (dataset.key(index), dataset.value(index, 0)));
@@ -33,7 +33,7 @@ pub fn fill(door: &Door, dataset: &Dataset, keys: u64) -> Result<()> {
 /// Deletes the first `keys` keys, each by its name, so that no other key can be touched.
 pub fn clear(door: &Door, dataset: &Dataset, keys: u64) -> Result<()> {
     let cleared = interrupt::runtime()?.block_on(async {
-        let store = door.connect().await?;
+        let store = door.for_bulk().connect().await?;
         in_chunks("removing", keys, MOST_KEYS_IN_A_CHUNK, async |indexes| {
             let keys: Vec<_> = indexes.map(|index| dataset.key(index)).collect();
             future::try_join_all(keys.iter().map(|key| store.delete(key))).await?;

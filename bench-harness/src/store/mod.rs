@@ -20,6 +20,7 @@ use crate::workload::Key;
 
 /// How long a request to a local cluster may take: the client's default.
 const TIMEOUT: Duration = Duration::from_secs(5);
+const BULK_TIMEOUT: Duration = Duration::from_secs(30);
 const WINDOW_BYTES: u32 = 8 << 20;
 
 /// What the workloads need of a store. Reads are linearizable.
@@ -82,6 +83,18 @@ impl Door {
             *unary = wanted;
         }
         self
+    }
+
+    /// The way in for work that is not measured: the fastest, and patient with a stall.
+    pub fn for_bulk(&self) -> Self {
+        let mut door = self.clone().with_unary(false);
+        if let Self::Skerry {
+            client, timeout, ..
+        } = &mut door
+        {
+            *client = client.clone().timeout(BULK_TIMEOUT.max(*timeout));
+        }
+        door
     }
 
     /// The connection's tasks run on the current runtime.
