@@ -158,9 +158,12 @@ impl CommandLine {
 
 /// Runs a command that talks to a cluster. One thread is enough for that, and wakes no others.
 pub fn block_on<T>(command: impl Future<Output = Result<T>>) -> Result<T> {
-    tokio::runtime::Builder::new_current_thread()
+    let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()
-        .or_not_done("cannot start the runtime")?
-        .block_on(command)
+        .or_not_done("cannot start the runtime")?;
+    let result = runtime.block_on(command);
+    // Dropping the runtime would wait for the lookup of a dead node's name to time out.
+    runtime.shutdown_background();
+    result
 }

@@ -87,7 +87,9 @@ impl Import {
             summary.rows += 1;
             spool.push(row).or_not_done(SPOOLING)
         })?;
-        for note in notes {
+        // A command that failed to feed a pipe leaves it empty, but so does an empty export.
+        let empty = (summary.rows == 0).then(|| "the input has no rows".to_owned());
+        for note in notes.into_iter().chain(empty) {
             output::note(format_args!("note: {note}"));
         }
         spool.finish().or_not_done(SPOOLING)

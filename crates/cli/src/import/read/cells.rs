@@ -19,6 +19,8 @@ pub struct Dialect {
     pub delimiter: char,
     /// Whether a cell that opens with a quote runs to the closing one.
     pub quoting: bool,
+    /// Whether spaces around a cell are no part of it.
+    pub trim: bool,
     /// How the file's rows end. The same ending inside a cell is read as LF, so that a file gives
     /// the same values after its line endings have been converted.
     pub ending: &'static str,
@@ -102,6 +104,13 @@ impl Splitter {
         rest: &'a str,
         position: Position,
     ) -> Result<Option<&'a str>> {
+        let delimiter = self.dialect.delimiter;
+        let is_padding = |letter| letter == ' ' && letter != delimiter;
+        let rest = match self.dialect.trim && self.open.is_none() {
+            true => rest.trim_start_matches(is_padding),
+            false => rest,
+        };
+
         let text = String::new();
         let (mut cell, inside) = match (self.open.take(), rest.strip_prefix('"')) {
             (Some(open), _) => (open, rest),
@@ -116,8 +125,7 @@ impl Splitter {
             return Ok(None);
         };
 
-        let delimiter = self.dialect.delimiter;
-        let after = after.trim_start_matches(|letter| letter == ' ' && letter != delimiter);
+        let after = after.trim_start_matches(is_padding);
         if after.is_empty() || after.starts_with(delimiter) {
             self.cells.push(cell);
             Ok(Some(after))
@@ -136,7 +144,10 @@ impl Splitter {
     fn plain_cell<'a>(&mut self, rest: &'a str, position: Position) -> &'a str {
         let end = rest.find(self.dialect.delimiter).unwrap_or(rest.len());
         let (text, after) = rest.split_at(end);
-        let text = text.to_owned();
+        let text = match self.dialect.trim {
+            true => text.trim_end_matches(' ').to_owned(),
+            false => text.to_owned(),
+        };
         self.cells.push(Cell { text, position });
         after
     }

@@ -156,6 +156,7 @@ impl Candidate {
         let mut dialect = Dialect {
             delimiter,
             quoting: !options.no_quoting,
+            trim: options.trim,
             ending: "\n",
         };
         let mut splitter = Splitter::new(dialect);

@@ -120,8 +120,8 @@ impl<R: Read> Lines<R> {
         let number = self.number;
         let mixed = |utf8: u64, legacy: u64| {
             format!(
-                "line {utf8} has UTF-8 text, but line {legacy} has bytes that are not UTF-8; \
-                 repair the file, or name its encoding with --encoding"
+                "the file mixes UTF-8 (line {utf8}) with bytes that are not UTF-8 (line {legacy}); \
+                 repair it, or name its encoding with --encoding"
             )
         };
 

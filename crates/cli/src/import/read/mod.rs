@@ -52,6 +52,10 @@ pub struct Options {
     #[arg(long)]
     no_quoting: bool,
 
+    /// Remove the spaces around the table's cells, but not those inside quotes
+    #[arg(long)]
+    trim: bool,
+
     /// What separates cells: one character, or "tab" [default: what the header uses]
     #[arg(long, value_name = "CHARACTER", value_parser = parse_delimiter)]
     delimiter: Option<char>,
@@ -115,12 +119,12 @@ pub fn read(
 
 impl Options {
     fn check_suits(&self, format: Format) -> Result {
-        let for_tables = self.no_header || self.no_quoting || self.delimiter.is_some();
+        let for_tables = self.no_header || self.no_quoting || self.trim || self.delimiter.is_some();
         let names_columns = self.key_column.is_some() || self.value_column.is_some();
         match format {
             Format::Jsonl | Format::Etcd if for_tables => Err(Error::usage(
-                "--no-header, --no-quoting and --delimiter are for tables, and this is JSON; \
-                 leave them out, or pass --format csv",
+                "--no-header, --no-quoting, --trim and --delimiter are for tables, and this is \
+                 JSON; leave them out, or pass --format csv",
             )),
             Format::Etcd if names_columns => Err(Error::usage(
                 "etcd's JSON has no columns to choose; leave out --key-column and --value-column",

@@ -29,12 +29,25 @@ pub fn read(
     };
 
     let mut splitter = Splitter::new(layout.dialect);
+    let mut first_padded = None;
     for line in head.into_iter().skip(layout.skip).map(Ok).chain(lines) {
         if let Some(cells) = splitter.push(&line?)?.filter(|cells| filled(cells) > 0) {
             sink(row(&cells, &layout)?)?;
+            let mut imported = [&cells[layout.key], &cells[layout.value]].into_iter();
+            first_padded = first_padded.or_else(|| imported.find_map(padded_line));
         }
     }
+
+    if let Some(line) = first_padded.filter(|_| !options.trim) {
+        notes.push(format!(
+            "spaces around cells are kept, as on line {line}; --trim removes them"
+        ));
+    }
     splitter.finish()
+}
+
+fn padded_line(cell: &Cell) -> Option<u64> {
+    (cell.text.starts_with(' ') || cell.text.ends_with(' ')).then_some(cell.position.line)
 }
 
 fn read_head(lines: &mut impl Iterator<Item = Result<Line>>) -> Result<Vec<Line>> {

@@ -46,12 +46,12 @@ fn refuses(arguments: &str, input: impl AsRef<[u8]>, place: &str, cause: &str) {
     assert!(message.contains(cause), "{message}");
 }
 
-const ROWS: &[(&str, &str)] = &[("007", "1.50"), ("café", "a, \"b\"\n€"), ("", " x ")];
-const CSV: &str = "key,value\n007,1.50\ncafé,\"a, \"\"b\"\"\n€\"\n, x \n";
+const ROWS: &[(&str, &str)] = &[("007", "1.50"), ("café", "a, \"b\"\n€"), ("", "x y")];
+const CSV: &str = "key,value\n007,1.50\ncafé,\"a, \"\"b\"\"\n€\"\n,x y\n";
 const JSON_LINES: &str = r#"{"key":"007","value":1.50}
 {"value":"a, \"b\"\n€","key":"café","other":[1]}
 
-{"key":"","value":" x "}
+{"key":"","value":"x y"}
 "#;
 
 fn utf16(text: &str, order: fn(u16) -> [u8; 2]) -> Vec<u8> {
@@ -131,6 +131,14 @@ fn a_spreadsheets_habits_change_nothing() {
     assert_eq!(notes, "skipped 1 line above the header on line 3");
     gives("a.csv", "\n".repeat(500) + "key,value\na,b", &[("a", "b")]);
     gives("-", "", &[]);
+}
+
+#[test]
+fn spaces_around_cells_are_kept_with_a_note_unless_trimmed() {
+    let notes = gives("-", "key, value\na , 1\n", &[("a ", " 1")]);
+    assert!(notes.contains("line 2; --trim"));
+    let padded = "key, value\na , 1\n b, \" 2, 3\" \n";
+    assert_eq!(gives("- --trim", padded, &[("a", "1"), ("b", " 2, 3")]), "");
 }
 
 #[test]
