@@ -51,7 +51,7 @@ impl Contender {
     }
 
     /// etcd with its puts in transactions, and four times as many puts in flight as `spec` has,
-    /// since it gains from that.
+    /// so that it is never short of work.
     pub fn etcd_in_batches(spec: Spec) -> Self {
         let spec = Spec {
             batch: Some(ETCD_BATCH),

@@ -81,9 +81,19 @@ pub fn inflict(
             cluster.check_alive()?;
             breakage(cluster, fault, random, scene).map(|()| true)
         });
-        lock(&scene.findings).time_is_up = true;
+        lock(&scene.findings).time_is_up |= broken.is_err();
         broken
-    })
+    })?;
+
+    // A command that the breakages have always thwarted gets one try in peace, still under load.
+    cluster.wait_until_healthy()?;
+    for &fault in &commands.faults {
+        let is_missing = !lock(&scene.findings).faults.contains_key(&fault);
+        if is_missing && !scene.is_over() && command(&operator, fault, random, scene) {
+            lock(&scene.findings).faults.insert(fault, 1);
+        }
+    }
+    Ok(())
 }
 
 /// Faults that follow one another.

@@ -26,7 +26,7 @@ pub struct EtcdCluster {
 impl EtcdCluster {
     /// Its version, or how to install it.
     pub fn version() -> Result<String> {
-        version_of("etcd", "etcd-server")
+        Ok(version_of("etcd", "etcd-server")?.replace(" Version:", ""))
     }
 
     /// Starts it with its default settings, fsync among them, but for two limits that are raised.
