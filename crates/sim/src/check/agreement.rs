@@ -15,6 +15,8 @@ pub struct Agreement {
     slots: BTreeMap<(GroupId, Slot), SlotHistory>,
     /// Each replica's last applied slot, and the roster that governs the next.
     replicas: BTreeMap<(GroupId, NodeId), (Slot, Roster)>,
+    /// The last slot that any replica has applied.
+    frontiers: BTreeMap<GroupId, Slot>,
     /// The newest roster that any replica has applied.
     rosters: BTreeMap<GroupId, Roster>,
     /// Groups whose recovery an operator has forced, giving up their last writes.
@@ -92,6 +94,8 @@ impl Agreement {
         let (applied, roster) = replica.expect("only a group that is open applies slots");
         assert_eq!(slot, applied.next(), "slots are applied in order: {place}");
         *applied = slot;
+        let frontier = self.frontiers.entry(group).or_default();
+        *frontier = slot.max(*frontier);
 
         let history = self.slots.entry((group, slot)).or_default();
         let (first, chosen) = history.applied.get_or_insert((node, content.clone()));
@@ -123,6 +127,21 @@ impl Agreement {
             *roster = next.clone();
             self.note_roster(group, next);
         }
+    }
+
+    /// The last slot of a group that any replica has applied.
+    pub fn frontier(&self, group: GroupId) -> Slot {
+        self.frontiers.get(&group).copied().unwrap_or_default()
+    }
+
+    /// A node has decided to serve a linearizable read that arrived at this [`Self::frontier`].
+    pub fn reading(&self, node: NodeId, group: GroupId, frontier: Slot) {
+        let (applied, _) = self.replicas[&(group, node)];
+        assert!(
+            applied >= frontier || self.forced.contains(&group),
+            "a read sees every slot applied before it arrived: \
+             node {node} reads group {group} at slot {applied}, and not {frontier}"
+        );
     }
 
     /// A node's whole state of a group, sessions included, hashes to `digest` at `slot`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use skerry_client::core::{Core, Effects, Submission, Target};
 use skerry_command::wire::{Origin, Replies};
-use skerry_command::{Call, ClientId, Refusal, Reply, Request, Response, Ticket};
+use skerry_command::{Call, ClientId, Mode, Refusal, Reply, Request, Response, Ticket};
 use skerry_engine::Input;
 use skerry_placement::Finished;
 use skerry_router::{GroupId, NodeId};
@@ -142,7 +142,7 @@ impl Cluster {
         let mut batches = BTreeMap::<u64, Vec<Reply>>::new();
         for (ticket, response) in responses {
             self.trace(format_args!("node {node} answers {ticket:?} {response:?}"));
-            let was_owed = self.running(node).tickets.remove(&ticket);
+            let was_owed = self.running(node).tickets.remove(&ticket).is_some();
             assert!(
                 was_owed,
                 "a call is answered once: {ticket:?} on node {node}"
@@ -382,7 +382,14 @@ impl Cluster {
             Ok(()),
             "a door would let the request in"
         );
-        self.running(node).tickets.insert(ticket);
+        let frontier = self.agreement.frontier(group);
+        let is_behind = self
+            .replica(node, group)
+            .is_some_and(|replica| replica.last() < frontier);
+        if request.mode == Mode::Read && is_behind && self.leads(node, group) {
+            self.reach("client: read at a replaced leader");
+        }
+        self.running(node).tickets.insert(ticket, frontier);
         self.input(
             node,
             Input::Call {

@@ -1,6 +1,6 @@
 //! Starting, crashing and stalling nodes, and tampering with their disks and clocks.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem::take;
 use std::time::Duration;
 
@@ -85,7 +85,7 @@ impl Cluster {
             is_stopping: false,
             engine,
             inputs: Vec::new(),
-            tickets: BTreeSet::new(),
+            tickets: BTreeMap::new(),
             directory: Directory::default(),
             log: log.with_cleaning(setup.cleaning),
             records: Vec::new(),

@@ -1,9 +1,10 @@
 //! One machine: what survives a crash, and the process that does not.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use skerry_command::Ticket;
 use skerry_engine::{Engine, Input};
+use skerry_paxos::Slot;
 use skerry_placement::Directory;
 use skerry_router::{GroupId, NodeId};
 use skerry_state::{DirectoryRows, Done, Job, Machine, MemoryStore, Task};
@@ -63,8 +64,8 @@ pub(super) struct Process {
 
     pub engine: Engine,
     pub inputs: Vec<Input>,
-    /// The calls that have not been answered.
-    pub tickets: BTreeSet<Ticket>,
+    /// The calls that have not been answered, and how far each one's group had come on any node.
+    pub tickets: BTreeMap<Ticket, Slot>,
     pub directory: Directory,
 
     pub log: Log<MemoryFrames>,

@@ -55,21 +55,36 @@ impl Cluster {
         }
         for task in tasks {
             self.trace(format_args!("node {node} queues {task:?}"));
-            if let Task::Apply {
-                group,
-                slot,
-                change,
-                ..
-            } = &task
-            {
-                self.agreement.applying(node, *group, *slot, change);
-            }
+            self.check_task(node, &task);
             self.running(node).tasks.push(task);
             self.wake(node, Part::Apply);
         }
         self.answer(node, replies);
         for fetch in fetches {
             self.begin_fetch(node, fetch);
+        }
+    }
+
+    fn check_task(&mut self, node: NodeId, task: &Task) {
+        match task {
+            Task::Apply {
+                group,
+                slot,
+                change,
+                ..
+            } => self.agreement.applying(node, *group, *slot, change),
+            Task::Read {
+                group,
+                stale: false,
+                reads,
+                ..
+            } => {
+                for (ticket, _) in reads {
+                    let frontier = self.running(node).tickets[ticket];
+                    self.agreement.reading(node, *group, frontier);
+                }
+            }
+            _ => {}
         }
     }
 

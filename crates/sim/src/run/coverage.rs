@@ -9,6 +9,7 @@ const REQUIRED: &[&str] = &[
     "calm: a minority stayed down",
     "client: done",
     "client: not done",
+    "client: read at a replaced leader",
     "client: unknown",
     "crash: unacknowledged records kept",
     "crash: unacknowledged state kept",

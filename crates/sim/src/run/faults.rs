@@ -20,6 +20,8 @@ pub enum Fault {
     Terminate,
     Freeze,
     Isolation,
+    /// An isolation that the others notice at once, and so replace a leader that still serves.
+    Ouster,
     Partition,
     /// Random links fail, each in one direction.
     BadLinks,
@@ -31,13 +33,14 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Crash,
         Self::Bounce,
         Self::Blackout,
         Self::Terminate,
         Self::Freeze,
         Self::Isolation,
+        Self::Ouster,
         Self::Partition,
         Self::BadLinks,
         Self::LinkReset,
@@ -130,6 +133,18 @@ async fn happen(world: Rc<World>, fault: Fault, node: NodeId) {
             stall(world, node, part.as_slice()).await;
         }
         Fault::Isolation => cut(world, both_ways(&[node], &others)).await,
+        Fault::Ouster => {
+            // What the node has already sent would make it look alive again.
+            let links = both_ways(&[node], &others);
+            links
+                .iter()
+                .for_each(|&(from, to)| world.cluster().cut(from, to));
+            world.pause(6..10).await;
+            others
+                .iter()
+                .for_each(|&other| world.cluster().notice_disconnection(other, node));
+            mend_later(world, links).await;
+        }
         Fault::Partition => {
             let (near, far): (Vec<_>, Vec<_>) = others.iter().partition(|_| world.one_in(2));
             cut(world, both_ways(&[&near[..], &[node]].concat(), &far)).await;
@@ -206,6 +221,10 @@ async fn cut(world: &World, links: Vec<(NodeId, NodeId)>) {
             cluster.notice_disconnection(to, from);
         }
     }
+    mend_later(world, links).await;
+}
+
+async fn mend_later(world: &World, links: Vec<(NodeId, NodeId)>) {
     world.pause(20..LONGEST_FAULT).await;
     for (from, to) in links {
         world.cluster().mend(from, to);

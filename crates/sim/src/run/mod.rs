@@ -114,7 +114,10 @@ fn begin_storm(world: &Rc<World>, families: &Rc<[Family]>, acknowledged: &Acknow
     for node in cluster.node_ids() {
         cluster.set_sync_time(node, Some(plan.sync_time));
     }
-    let clients: Vec<usize> = (1..plan.clients).map(|_| cluster.add_client()).chain([0]).collect();
+    let clients: Vec<usize> = (1..plan.clients)
+        .map(|_| cluster.add_client())
+        .chain([0])
+        .collect();
 
     for user in 0..plan.users {
         world.spawn(workload::work(

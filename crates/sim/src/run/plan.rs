@@ -46,6 +46,8 @@ pub struct Plan {
     pub backups: bool,
     pub clients: usize,
     pub users: usize,
+    /// Whether users keep starting new clients, which know no leaders and have no sessions.
+    pub fresh_clients: bool,
     /// The most milliseconds that a user rests.
     pub longest_lull: u64,
 }
@@ -79,6 +81,7 @@ impl Plan {
             backups: random.u8(..3) == 0,
             clients: random.usize(1..=3),
             users,
+            fresh_clients: random.bool(),
             longest_lull: users as u64 * one_of(random, [100, 200, 400]),
             setup,
         }

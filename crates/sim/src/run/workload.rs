@@ -75,8 +75,11 @@ impl Family {
 }
 
 /// Uses random families until the storm ends.
-pub async fn work(world: Rc<World>, client: usize, families: Rc<[Family]>) {
+pub async fn work(world: Rc<World>, mut client: usize, families: Rc<[Family]>) {
     while world.stormy.get() {
+        if world.plan.fresh_clients && world.one_in(6) {
+            client = world.cluster().add_client();
+        }
         let family = &families[world.below(families.len() as u64) as usize];
         let world = &*world;
         User {
