@@ -6,7 +6,7 @@ use std::time::Duration;
 use skerry_command::{Action, Control, Refusal, Timestamp};
 use skerry_paxos::{Ballot, Replica, Slot, Standing, Time, Value};
 use skerry_router::{Member, NodeId, Route};
-use skerry_state::{Change, Command, Opened, Size, Task};
+use skerry_state::{BIRTH, Change, Command, Opened, Size, Task};
 use skerry_wal::Record;
 
 use crate::envelope::Body;
@@ -91,6 +91,17 @@ impl Group {
 
     pub(crate) fn leads(&self) -> bool {
         matches!(self.replica.standing(), Standing::Leader(_))
+    }
+
+    /// Whether it has chosen nothing since it split off. Its first slot shows that a quorum holds
+    /// the keys that it inherited.
+    pub(crate) fn is_newborn(&self) -> bool {
+        self.replica.trimmed() == BIRTH && self.replica.chosen() == BIRTH
+    }
+
+    /// Whether a change of roster has been chosen, but `route` does not show it yet.
+    pub(crate) fn is_changing_roster(&self) -> bool {
+        self.replica.membership().version != self.route.roster.version
     }
 
     /// The node that leads, or is about to.
@@ -242,6 +253,10 @@ impl Group {
         }
         if self.next_sweep(host).is_some_and(|due| due <= host.time()) {
             self.sweep(host);
+        }
+
+        if self.is_newborn() && self.replica.last() == BIRTH {
+            self.writes.open_draft();
         }
 
         while self.writes.has_drafts() && self.replica.may_propose() {

@@ -112,18 +112,27 @@ impl Engine {
     pub(crate) fn on_offer(&mut self, from: NodeId, route: Route) {
         self.heed(&route);
 
-        // A parent that has yet to apply its split will make this replica itself, with no copying.
-        let is_taken = || {
-            self.groups
-                .values()
-                .any(|group| group.route.span.overlaps(&route.span))
-        };
-        if self.is_wanted(&route) && !is_taken() {
+        if self.needs_snapshot(&route) {
             self.fetch(Fetch {
                 group: route.group,
                 from,
             });
         }
+    }
+
+    /// A parent that has yet to apply its split will make the replica itself, with no copying.
+    fn needs_snapshot(&self, route: &Route) -> bool {
+        let overlaps = |group: &Group| group.route.span.overlaps(&route.span);
+        self.is_wanted(route) && !self.groups.values().any(|group| overlaps(group))
+    }
+
+    /// Whether a child of `parent` may still depend on the parent's replicas for its keys.
+    pub(crate) fn has_newborn(&self, parent: &Route) -> bool {
+        let is_child =
+            |group: &Group| group.is_newborn() && group.route.span.start == parent.span.end;
+        let mut transits = self.lifecycle.transits.values();
+        transits.any(|&transit| transit == Transit::SplittingFrom(parent.group))
+            || self.groups.values().any(|group| is_child(group))
     }
 
     fn may_fetch(&self, group: GroupId) -> bool {
@@ -177,7 +186,7 @@ impl Engine {
                 Some(group) => {
                     member == Some(group.member()) && header.slot > group.replica.chosen()
                 }
-                None => self.is_wanted(&header.route),
+                None => self.needs_snapshot(&header.route),
             };
         if !is_of_use {
             self.host.events.count(Event::Discarded);

@@ -23,6 +23,11 @@ impl Engine {
         let (Order::Handover { group, .. }
         | Order::Change { group, .. }
         | Order::Recover { group, .. }) = &order;
+        let has_newborn = matches!(order, Order::Change { .. })
+            && self
+                .groups
+                .get(group)
+                .is_some_and(|group| self.has_newborn(&group.route));
         let group = self.groups.get_mut(group).ok_or(OrderRefusal::NoReplica)?;
         let host = &mut self.host;
 
@@ -30,6 +35,11 @@ impl Engine {
             Order::Recover { span, .. } => recover(group, span, host),
             _ if !group.leads() => Err(OrderRefusal::NotLeader(group.leader())),
             Order::Handover { to, .. } => hand_over(group, to, host),
+            // A voter that left before it applied a split would take its copy of the child's keys
+            // with it. A split shows here only once the change after it has been applied.
+            Order::Change { .. } if has_newborn || group.is_changing_roster() => {
+                Err(OrderRefusal::Busy)
+            }
             Order::Change {
                 version, change, ..
             } => change_roster(group, version, change, host),

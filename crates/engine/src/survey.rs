@@ -102,11 +102,9 @@ fn report(group: &Group) -> GroupReport {
             .membership()
             .replicas()
             .filter(|&peer| replica.is_caught_up(peer));
-        // Until a change has been applied, the route below does not show it.
-        let is_changing = replica.membership().version != group.route.roster.version;
         Leading {
             caught_up: caught_up.map(|peer| member_of(peer).node).collect(),
-            busy: replica.is_busy() || is_changing,
+            busy: replica.is_busy() || group.is_changing_roster(),
         }
     });
 

@@ -58,6 +58,13 @@ impl Writes {
         host.queue_bytes += bytes;
     }
 
+    /// Makes sure that there is a slot to propose, even one with no commands.
+    pub(crate) fn open_draft(&mut self) {
+        if self.drafts.is_empty() {
+            self.drafts.push_back(Default::default());
+        }
+    }
+
     pub(crate) fn has_drafts(&self) -> bool {
         !self.drafts.is_empty()
     }

@@ -33,4 +33,4 @@ pub use row::RowKey;
 pub use slot::{Command, SlotBatch, SlotWriter};
 pub use snapshot::{ReceiveError, Receiver, Snapshot, Staged};
 pub use store::{Edits, FjallStore, MemoryStore, Rows, Scratch, Store, View};
-pub use task::{Change, DirectoryRows, Header, Opened, Report, Row, Size, StagedId, Task};
+pub use task::{BIRTH, Change, DirectoryRows, Header, Opened, Report, Row, Size, StagedId, Task};

@@ -9,6 +9,10 @@ use skerry_command::{Action, Ticket, Timestamp};
 use skerry_paxos::Slot;
 use skerry_router::{GroupId, Key, Roster, Route};
 
+/// The slot at which a split's child starts. While it has applied no later one it is newborn: there
+/// is no proof yet that a quorum holds it.
+pub const BIRTH: Slot = Slot(1);
+
 /// Work for the state.
 #[derive(Clone, Debug)]
 pub enum Task {
@@ -44,6 +48,7 @@ pub enum Task {
     },
     /// Replaces a group's state with a staged snapshot, or makes the group from it, in one atomic
     /// step. Ends in [`Report::Opened`] or [`Report::Declined`]; until then the group gets no task.
+    /// If it takes a replica across a split, the newborn children are opened with it.
     Install {
         /// What the snapshot holds.
         header: Header,

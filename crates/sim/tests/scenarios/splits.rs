@@ -266,3 +266,32 @@ fn g25_a_childs_first_write_outlives_a_power_cut_of_every_node() {
     assert_eq!(cluster.get(moved).as_deref(), Some("in the child"));
     cluster.converge();
 }
+
+#[test]
+fn a_child_outlives_the_only_node_that_applied_its_split() {
+    let (_, moved) = either_side();
+    let mut cluster = with_a_small_log();
+    let (child, split) = cluster.plan_split(&key(moved));
+    cluster.converge();
+    cluster.isolate(C);
+    outrun_the_log(&mut cluster, GROUP);
+
+    // C votes beyond its gap, and so A alone applies the write and the split.
+    cluster.crash(B);
+    cluster.stall(C, &[Part::Fetch]);
+    cluster.heal();
+    cluster.run_for(SECOND);
+    cluster.put(moved, "acknowledged");
+    cluster.intercept(Fate::Drop, move |passing| {
+        passing.group == child && passing.from == A
+    });
+    assert!(cluster.perform(split).is_done());
+    cluster.resume(C);
+    cluster.run_for(SECOND);
+    assert_eq!(count(&cluster, C, Event::Split), 0);
+
+    cluster.destroy(A);
+    cluster.restart(B);
+    let read = cluster.perform(Job::get(&key(moved)).within(30 * SECOND));
+    assert_eq!(read.items().next().unwrap().value, "acknowledged");
+}

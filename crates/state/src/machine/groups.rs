@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use skerry_router::{GroupId, Key, Span};
 
+use crate::BIRTH;
 use crate::group::Group;
 
 #[derive(Default)]
@@ -58,6 +59,13 @@ impl Groups {
     pub fn owner_of(&self, key: &Key) -> Option<&Group> {
         let (_, &id) = self.by_start.range::<Key, _>(..=key).next_back()?;
         self.get(id).filter(|group| group.span().contains(key))
+    }
+
+    /// The group that begins where `group` ends, if it has applied nothing since it split off.
+    pub fn newborn_after(&self, group: &Group) -> Option<&Group> {
+        let next = self.get(*self.by_start.get(&group.span().end)?)?;
+        let is_newborn = next.base == BIRTH && next.state.applied == BIRTH;
+        (is_newborn && next.span().namespace() == group.span().namespace()).then_some(next)
     }
 
     /// Whether any group but `except` owns a key of `span`.

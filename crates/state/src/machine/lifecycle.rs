@@ -76,18 +76,31 @@ impl<S: Store> Machine<S> {
             && !self.groups.overlap(&route.span, route.group);
 
         let staged = self.staged.remove(&id);
-        let Some(staged) = staged.filter(|staged| is_welcome && staged.header() == *header) else {
+        let Some(mut staged) = staged.filter(|staged| is_welcome && staged.header() == *header)
+        else {
             out.reports.push(Report::Declined(route.group));
             return;
         };
         self.sync_urgent(out);
 
+        // Only the children whose keys this replica is about to give up are made here.
+        let old = self.groups.get(route.group).map(Group::span);
+        let children = staged.family[1..].iter();
+        let inherited =
+            children.take_while(|(child, _)| old.is_some_and(|old| old.covers(&child.route.span)));
+        let kept = 1 + inherited.count();
+        staged.family.truncate(kept);
+
         // The old span may be wider. No neighbour can have keys in it, having been declined.
         self.evict(route.group);
-        self.plan.write.cleared.push(route.span.clone());
-        self.time = self.time.max(staged.state.time);
-        let group = Group::new(Replicated::clone(&staged.state), *slot);
-        self.admit(group, Sizing::Known(staged.size));
+        self.plan.write.cleared.push(staged.span());
+        for (state, size) in &staged.family {
+            self.time = self.time.max(state.time);
+            self.admit(
+                Group::new(state.clone(), state.applied),
+                Sizing::Known(*size),
+            );
+        }
         self.plan.write.staged = Some(staged);
         self.sync_urgent(out);
     }

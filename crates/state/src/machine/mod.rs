@@ -168,10 +168,27 @@ impl<S: Store> Machine<S> {
     }
 
     /// A group's state as it now stands, unless this node has no open replica of it.
+    ///
+    /// Newborn children go with it. A replica that crosses a split by snapshot drops its votes for
+    /// the writes before it, and this node may be the only one that has made the child of them.
     pub fn snapshot(&mut self, group: GroupId) -> Option<Snapshot> {
-        let group = self.groups.open_mut(group, self.finished_jobs)?;
-        let rows = Frozen::new(&mut group.buffer, self.store.freeze());
-        Some(Snapshot::new(&group.state, rows, self.limits.chunk_bytes))
+        let mut ids = vec![group];
+        let mut last = self.groups.get(group)?;
+        while let Some(child) = self.groups.newborn_after(last) {
+            ids.push(child.id());
+            last = child;
+        }
+
+        let store = self.store.freeze();
+        let freeze = |&id: &GroupId| {
+            let group = self.groups.open_mut(id, self.finished_jobs)?;
+            Some(Frozen::new(&mut group.buffer, store.clone()))
+        };
+        let rows = ids.iter().map(freeze).collect::<Option<_>>()?;
+
+        let family = ids.iter().filter_map(|&id| self.groups.get(id));
+        let family: Vec<_> = family.map(|group| &group.state).collect();
+        Some(Snapshot::new(&family, rows, self.limits.chunk_bytes))
     }
 
     /// Keeps a received snapshot under an id that is not in use, for [`Task::Install`] or

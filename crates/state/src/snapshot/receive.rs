@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bytes::Bytes;
 use skerry_command::Timestamp;
+use skerry_router::Span;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::chunk::Chain;
@@ -42,8 +43,8 @@ pub struct Receiver {
 /// A snapshot that has been received whole and checked. Dropping it frees its file.
 pub struct Staged {
     received: Receiver,
-    pub(crate) state: Box<Replicated>,
-    pub(crate) size: Size,
+    /// The group, then its newborn children. Each span begins where the one before it ends.
+    pub(crate) family: Vec<(Replicated, Size)>,
 }
 
 impl Receiver {
@@ -69,17 +70,22 @@ impl Receiver {
         Ok(written.map_err(|cause| Error::io(&self.path, cause))?)
     }
 
-    /// Reads the file back, and checks that it holds one group's state and nothing else.
+    /// Reads the file back, and checks that it holds one family's state and nothing else.
     pub fn finish(mut self) -> Result<Staged, ReceiveError> {
         require(self.chain.ended, "is cut short")?;
         let mut fields = self.fields()?;
-        let state = fields.state()?;
+        let states = fields.family()?.into_iter();
+        let mut family: Vec<_> = states.map(|state| (state, Size::default())).collect();
 
-        let (mut size, mut previous) = (Size::default(), RowKey::new());
+        let mut previous = RowKey::new();
         while let Some((key, value)) = fields.row()? {
             require(previous < key, "has rows out of order")?;
-            let is_owned = key.len() <= KEY_BYTES && row::is_within(&key, &state.route.span);
-            require(is_owned, "has a row outside its span")?;
+            let owner = family
+                .iter_mut()
+                .find(|(state, _)| row::is_within(&key, &state.route.span));
+            let Some((_, size)) = owner.filter(|_| key.len() <= KEY_BYTES) else {
+                return Err(ReceiveError::Invalid("has a row outside its span"));
+            };
 
             let is_readable = if key[0] == Kind::Data as u8 {
                 size.add_row(&key, &value);
@@ -93,8 +99,7 @@ impl Receiver {
 
         Ok(Staged {
             received: self,
-            state: Box::new(state),
-            size,
+            family,
         })
     }
 
@@ -114,25 +119,38 @@ impl Receiver {
 impl Staged {
     /// What it holds.
     pub fn header(&self) -> Header {
+        let (state, _) = &self.family[0];
         Header {
-            route: self.state.route.clone(),
-            slot: self.state.applied,
+            route: state.route.clone(),
+            slot: state.applied,
         }
     }
 
-    /// Its rows. They end in an error if the file has changed since it was written.
+    /// The keys of all the groups that are left in its family.
+    pub(crate) fn span(&self) -> Span {
+        let span = |index: usize| &self.family[index].0.route.span;
+        Span {
+            start: span(0).start.clone(),
+            end: span(self.family.len() - 1).end.clone(),
+        }
+    }
+
+    /// The rows within [`Staged::span`]. They end in an error if the file has changed since it was written.
     pub(crate) fn rows(&mut self) -> Result<Rows<'_>> {
+        let span = self.span();
         let mut fields = self.received.fields()?;
         let path = fields.path;
         let damaged = move |error| match error {
             ReceiveError::Store(error) => error,
             ReceiveError::Invalid(_) => changed_on_disk(path),
         };
-        fields.state().map_err(damaged)?;
+        fields.family().map_err(damaged)?;
 
         // The checksum comes only at the end, and the store must not be given rows out of order.
         let mut previous = RowKey::new();
         let rows = iter::from_fn(move || fields.row().map_err(damaged).transpose());
+        let rows =
+            rows.filter(move |found| !matches!(found, Ok((key, _)) if !row::is_within(key, &span)));
         Ok(Box::new(rows.map(move |found| {
             let (key, value) = found?;
             if key <= previous || key.len() > KEY_BYTES || key[0] < Kind::Data as u8 {
@@ -154,11 +172,16 @@ struct Fields<'a> {
 }
 
 impl Fields<'_> {
-    fn state(&mut self) -> Result<Replicated, ReceiveError> {
+    fn family(&mut self) -> Result<Vec<Replicated>, ReceiveError> {
         require(self.field()? == [row::FORMAT], "is of another format")?;
-        let state = row::try_decode::<Replicated>(&self.field()?);
-        let state = state.filter(|state| !state.route.span.is_empty());
-        state.ok_or(ReceiveError::Invalid("has an unreadable header"))
+        let is_whole = |family: &Vec<Replicated>| {
+            let adjoin = |pair: &[Replicated]| pair[0].route.span.end == pair[1].route.span.start;
+            !family.is_empty()
+                && family.iter().all(|state| !state.route.span.is_empty())
+                && family.windows(2).all(adjoin)
+        };
+        let family = row::try_decode(&self.field()?).filter(is_whole);
+        family.ok_or(ReceiveError::Invalid("has an unreadable header"))
     }
 
     fn row(&mut self) -> Result<Option<(RowKey, Bytes)>, ReceiveError> {

@@ -11,11 +11,14 @@ use crate::group::Replicated;
 use crate::row::{self, Kind};
 use crate::{Header, Result, RowKey, View};
 
-/// A group's state at one slot. It may be read on any thread, while the group goes on.
+/// A group's state at one slot, and that of its newborn children. It may be read on any thread,
+/// while the groups go on.
 pub struct Snapshot {
     header: Header,
-    rows: Frozen,
-    unread: VecDeque<Range<RowKey>>,
+    /// The rows of each group.
+    rows: Vec<Frozen>,
+    /// In order, each with its place in `rows`.
+    unread: VecDeque<(usize, Range<RowKey>)>,
     /// Read, but not yet in a chunk.
     pending: BytesMut,
     chunk_bytes: usize,
@@ -23,20 +26,26 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn new(state: &Replicated, rows: Frozen, chunk_bytes: usize) -> Self {
+    /// `family` is the group, then its children in order of span.
+    pub(crate) fn new(family: &[&Replicated], rows: Vec<Frozen>, chunk_bytes: usize) -> Self {
         let mut pending = BytesMut::new();
         put_field(&mut pending, &[row::FORMAT]);
-        put_field(&mut pending, &row::encode(state));
+        put_field(&mut pending, &row::encode(&family));
 
+        let ranges = |kind: Kind| {
+            family
+                .iter()
+                .map(move |state| kind.of_span(&state.route.span))
+                .enumerate()
+        };
+        let state = family[0];
         Self {
             header: Header {
                 route: state.route.clone(),
                 slot: state.applied,
             },
             rows,
-            unread: Kind::SPANNED
-                .map(|kind| kind.of_span(&state.route.span))
-                .into(),
+            unread: Kind::SPANNED.into_iter().flat_map(ranges).collect(),
             pending,
             chunk_bytes: chunk_bytes.max(1),
             chain: Chain::default(),
@@ -64,16 +73,16 @@ impl Snapshot {
 
     fn fill(&mut self) -> Result<()> {
         while self.pending.len() < self.chunk_bytes
-            && let Some(range) = self.unread.pop_front()
+            && let Some((group, range)) = self.unread.pop_front()
         {
-            for found in self.rows.range(range.clone()) {
+            for found in self.rows[group].range(range.clone()) {
                 let (mut key, value) = found?;
                 put_field(&mut self.pending, &key);
                 put_field(&mut self.pending, &value);
 
                 if self.pending.len() >= self.chunk_bytes {
                     key.push(0);
-                    self.unread.push_front(key..range.end);
+                    self.unread.push_front((group, key..range.end));
                     break;
                 }
             }

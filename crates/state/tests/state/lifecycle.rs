@@ -127,6 +127,7 @@ fn g16_a_snapshot_clears_the_old_wider_span_and_no_neighbour() {
     let mut sender = with_keys(&["a", "p", "x"]);
     sender.split(0, "t", CHILD);
     sender.split(1, "m", GroupId(3));
+    sender.submit(GroupId(3), None, put("p", "grown")).unwrap();
 
     let mut node = with_keys(&["a", "p", "x"]);
     node.split(0, "t", CHILD);
@@ -138,6 +139,26 @@ fn g16_a_snapshot_clears_the_old_wider_span_and_no_neighbour() {
     node.install(&sender.chunks(GroupId(3)));
     node.settle();
     assert_eq!(node.stored_keys(), ["a", "p", "x"]);
+}
+
+#[test]
+fn a_snapshot_across_a_split_brings_the_newborn_children_that_the_receiver_lacks() {
+    let mut sender = with_keys(&["a", "p", "x"]);
+    sender.split(0, "t", CHILD);
+    sender.split(1, "m", GroupId(3));
+    sender.settle();
+
+    let mut behind = with_keys(&["b"]);
+    behind.install(&sender.chunks(PARENT));
+    behind.settle();
+    assert_eq!(behind.stored_keys(), ["a", "p", "x"]);
+    assert!(behind.read(CHILD, one("x", Verb::Get)).is_ok());
+
+    let mut halfway = with_keys(&["a", "y"]);
+    halfway.split(0, "t", CHILD);
+    halfway.install(&sender.chunks(PARENT));
+    halfway.settle();
+    assert_eq!(halfway.stored_keys(), ["a", "p", "y"]);
 }
 
 #[test]
