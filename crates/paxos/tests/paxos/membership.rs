@@ -178,10 +178,13 @@ fn the_survivor_of_a_lost_quorum_can_seize_the_group() {
     group.crash(B);
 
     group.call(C, |replica, now, out| {
-        replica.seize(now, membership(1, &[C], &[]), out);
+        replica.seize(now, "first".into(), membership(1, &[C], &[]), out);
     });
     group.restart(C);
     group.rest();
     group.commit(C, &["after"]);
-    assert_eq!(group.applied(C), ["x", "no-op", "z", "membership", "after"]);
+    assert_eq!(
+        group.applied(C),
+        ["x", "no-op", "z", "first", "membership", "after"]
+    );
 }
