@@ -15,6 +15,7 @@ mod damage;
 mod data;
 mod dev;
 mod durability;
+mod fixtures;
 mod import;
 mod operating;
 mod security;
