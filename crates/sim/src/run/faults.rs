@@ -2,11 +2,13 @@
 
 use std::rc::Rc;
 
+use fastrand::Rng;
+use skerry_paxos::Message;
 use skerry_router::NodeId;
 
 use super::plan::{Clocks, LONGEST_FAULT};
 use super::world::World;
-use crate::cluster::{Cue, Part};
+use crate::cluster::{Cue, Fate, Part, Passing};
 
 const SECOND: i64 = 1_000_000;
 const YEAR: i64 = 365 * 24 * 3_600 * SECOND;
@@ -25,6 +27,10 @@ pub enum Fault {
     Partition,
     /// Random links fail, each in one direction.
     BadLinks,
+    /// A node loses some of its accepts and then dies, which leaves holes and disagreeing logs.
+    Sputter,
+    /// One kind of message is lost everywhere.
+    Censor,
     LinkReset,
     LostReplies,
     SlowDisk,
@@ -33,7 +39,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 16] = [
         Self::Crash,
         Self::Bounce,
         Self::Blackout,
@@ -43,6 +49,8 @@ impl Fault {
         Self::Ouster,
         Self::Partition,
         Self::BadLinks,
+        Self::Sputter,
+        Self::Censor,
         Self::LinkReset,
         Self::LostReplies,
         Self::SlowDisk,
@@ -159,6 +167,8 @@ async fn happen(world: Rc<World>, fault: Fault, node: NodeId) {
             links.retain(|(from, to)| from != to && world.one_in(2));
             cut(world, links).await;
         }
+        Fault::Sputter => sputter(world, node).await,
+        Fault::Censor => censor(world).await,
         Fault::LinkReset => {
             for other in others.into_iter().filter(|_| !world.one_in(3)) {
                 world.cluster().reset_link(node, other);
@@ -198,6 +208,41 @@ async fn stall(world: &World, node: NodeId, parts: &[Part]) {
     world.cluster().stall(node, parts);
     world.pause(10..LONGEST_FAULT).await;
     world.cluster().resume(node);
+}
+
+async fn sputter(world: &World, node: NodeId) {
+    let salt = world.below(u64::MAX);
+    let rule = world.cluster().intercept(Fate::Drop, move |passing| {
+        let Message::Accept { slot, .. } = passing.message else {
+            return false;
+        };
+        let coin = |of: u64| Rng::with_seed(salt ^ of).bool();
+        passing.from == node && (coin(slot.0) || coin(slot.0 ^ u64::from(passing.to.0) << 32))
+    });
+    world.pause(20..1_000).await;
+    world.cluster().lift(rule);
+    outage(world, &[node], LONGEST_FAULT).await;
+}
+
+async fn censor(world: &World) {
+    let kind = world.below(6);
+    let matches = move |passing: Passing<'_>| match passing.message {
+        Message::Promise(_) => kind == 0,
+        Message::Accepted { .. } => kind == 1,
+        Message::Announce { .. } => kind == 2,
+        Message::Values { .. } | Message::Trimmed { .. } => kind == 3,
+        Message::Confirmed { .. } => kind == 4,
+        Message::TakeOver(_) => kind == 5,
+        _ => false,
+    };
+    let fate = if world.one_in(2) {
+        Fate::Drop
+    } else {
+        Fate::Hold
+    };
+    let rule = world.cluster().intercept(fate, matches);
+    world.pause(20..LONGEST_FAULT / 2).await;
+    world.cluster().lift(rule);
 }
 
 async fn slow_disk(world: &World, node: NodeId) {

@@ -69,7 +69,7 @@ impl Plan {
             weather: weather(random),
             clocks: one_of(random, [Clocks::Honest, Clocks::Honest, liar, Clocks::Wild]),
             sync_time: Duration::from_micros(one_of(random, [100, 600, 3_000, 15_000])),
-            storm: Duration::from_millis(random.u64(3_000..9_000)),
+            storm: Duration::from_millis(random.u64(2_000..7_000)),
             faults: some_of(random, &Fault::ALL),
             operations,
             longest_calm: one_of(random, [400, 1_500, 4_000]),
