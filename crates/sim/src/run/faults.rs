@@ -3,12 +3,14 @@
 use std::rc::Rc;
 
 use fastrand::Rng;
+use skerry_command::{Action, Control, Mode, Request};
 use skerry_paxos::Message;
-use skerry_router::NodeId;
+use skerry_router::{GroupId, NodeId};
 
 use super::plan::{Clocks, LONGEST_FAULT};
 use super::world::World;
 use crate::cluster::{Cue, Fate, Part, Passing};
+use crate::job::Job;
 
 const SECOND: i64 = 1_000_000;
 const YEAR: i64 = 365 * 24 * 3_600 * SECOND;
@@ -141,18 +143,7 @@ async fn happen(world: Rc<World>, fault: Fault, node: NodeId) {
             stall(world, node, part.as_slice()).await;
         }
         Fault::Isolation => cut(world, both_ways(&[node], &others)).await,
-        Fault::Ouster => {
-            // What the node has already sent would make it look alive again.
-            let links = both_ways(&[node], &others);
-            links
-                .iter()
-                .for_each(|&(from, to)| world.cluster().cut(from, to));
-            world.pause(6..10).await;
-            others
-                .iter()
-                .for_each(|&other| world.cluster().notice_disconnection(other, node));
-            mend_later(world, links).await;
-        }
+        Fault::Ouster => oust(world, node, &others).await,
         Fault::Partition => {
             let (near, far): (Vec<_>, Vec<_>) = others.iter().partition(|_| world.one_in(2));
             cut(world, both_ways(&[&near[..], &[node]].concat(), &far)).await;
@@ -208,6 +199,35 @@ async fn stall(world: &World, node: NodeId, parts: &[Part]) {
     world.cluster().stall(node, parts);
     world.pause(10..LONGEST_FAULT).await;
     world.cluster().resume(node);
+}
+
+/// Ends with a read at the old leader, as from a client that is cut off with it.
+async fn oust(world: &World, node: NodeId, others: &[NodeId]) {
+    let links = both_ways(&[node], others);
+    for &(from, to) in &links {
+        world.cluster().cut(from, to);
+    }
+    // What the node has already sent would make it look alive again.
+    world.pause(6..10).await;
+    for &other in others {
+        world.cluster().notice_disconnection(other, node);
+    }
+
+    let mut groups: Vec<GroupId> = world.cluster().routes().into_keys().collect();
+    groups.retain(|&group| world.cluster().leads(node, group));
+    if let Some(group) = world.pick(&groups) {
+        world.pause(50..200).await;
+        let client = world.cluster().add_client();
+        let write = Job::control(group, Control::Unpin { id: 0 }).within(world.a_while(20..200));
+        if world.perform(client, write).await.is_done() && world.cluster().is_up(node) {
+            let (mode, action) = (
+                Mode::Read,
+                Action::Control(Box::new(Control::Midpoint { by_load: false })),
+            );
+            world.cluster().call(node, group, Request { mode, action });
+        }
+    }
+    mend_later(world, links).await;
 }
 
 async fn sputter(world: &World, node: NodeId) {
