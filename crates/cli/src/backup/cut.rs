@@ -99,7 +99,6 @@ impl<'a> Cut<'a> {
         };
 
         let scan = Scan {
-            limit: limits::PAGE_ITEMS,
             pin: Some(self.id),
             ..Scan::of_span(span.clone())
         };
