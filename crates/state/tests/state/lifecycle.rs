@@ -127,6 +127,7 @@ fn g16_a_snapshot_clears_the_old_wider_span_and_no_neighbour() {
     let mut sender = with_keys(&["a", "p", "x"]);
     sender.split(0, "t", CHILD);
     sender.split(1, "m", GroupId(3));
+    sender.settle();
     sender.submit(GroupId(3), None, put("p", "grown")).unwrap();
 
     let mut node = with_keys(&["a", "p", "x"]);
