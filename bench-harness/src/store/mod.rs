@@ -45,6 +45,7 @@ pub trait Store: Send + Sync {
 
 /// Where a store is, and how to talk to it.
 #[derive(Clone)]
+#[expect(clippy::large_enum_variant, reason = "a run has one")]
 pub enum Door {
     Skerry {
         client: Builder,

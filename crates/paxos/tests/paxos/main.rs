@@ -1,5 +1,7 @@
 //! Stories about one group, each reaching its state through the messages of real replicas.
 
+#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking")]
+
 mod elections;
 mod group;
 mod handover;

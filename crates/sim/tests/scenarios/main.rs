@@ -1,5 +1,7 @@
 //! Stories of whole clusters, and a fixed set of seeded runs.
 
+#![expect(clippy::unwrap_used, reason = "a test's helpers fail by panicking")]
+
 mod cast;
 mod leaders;
 mod moves;
