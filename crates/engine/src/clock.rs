@@ -22,6 +22,9 @@ pub(crate) struct Clock {
     floor: Timestamp,
     /// No other node can be asked, and this one is a quorum of some group by itself.
     is_alone: bool,
+    /// The last reading while it was alone. Without it, a wall clock that is set back would stop
+    /// time at `floor`: nothing would expire, and groups would come to refuse every write as old.
+    lone_anchor: Option<(Timestamp, Time)>,
     /// How far this node's wall clock is from the others', if they outnumber it.
     skew: Duration,
 }
@@ -30,7 +33,7 @@ impl Clock {
     pub(crate) fn read(&self, now: Now) -> Option<Timestamp> {
         let reading = match self.anchor {
             Some((reading, at)) => reading + now.monotonic.since(at),
-            None if self.is_alone => now.wall,
+            None if self.is_alone => now.wall.max(slowed(self.lone_anchor, now)),
             None => return None,
         };
         Some(reading.max(self.floor))
@@ -66,16 +69,21 @@ impl Clock {
             Duration::ZERO
         };
         if walls.len() < 2 {
+            self.lone_anchor = self.read(now).map(|reading| (reading, now.monotonic));
             return;
         }
 
-        let slowed = self.anchor.map(|(reading, at)| {
-            let elapsed = now.monotonic.since(at);
-            reading + (elapsed - elapsed / SLEW)
-        });
-        let reading = agreed.max(slowed.unwrap_or_default()).max(self.floor);
+        let reading = agreed.max(slowed(self.anchor, now)).max(self.floor);
         self.anchor = Some((reading, now.monotonic));
     }
+}
+
+/// A reading, carried forward a little slowly.
+fn slowed(anchor: Option<(Timestamp, Time)>, now: Now) -> Timestamp {
+    anchor.map_or_else(Timestamp::default, |(reading, at)| {
+        let elapsed = now.monotonic.since(at);
+        reading + (elapsed - elapsed / SLEW)
+    })
 }
 
 #[cfg(test)]
@@ -103,6 +111,15 @@ mod tests {
         let mut clock = Clock::default();
         clock.compare(at(0, NOON), [].into_iter());
         assert_eq!(clock.read(at(0, NOON)), None);
+    }
+
+    #[test]
+    fn a_lone_clock_that_is_set_back_does_not_stop_time() {
+        let mut clock = Clock::default();
+        clock.set_alone(true);
+        assert_eq!(compare(&mut clock, at(0, NOON), &[]), NOON);
+        let later = compare(&mut clock, at(100 * SECOND, NOON - YEAR), &[]);
+        assert_eq!(later, NOON + 99 * SECOND);
     }
 
     #[test]
