@@ -14,8 +14,8 @@ use crate::check::{Episode, MARK_END};
 use crate::job::{Ending, Job, number, text};
 
 const ACCOUNTS: usize = 3;
-/// With more unknown writes than this, a family is only read, to keep the checker quick.
-const MOST_DOUBTS: usize = 5;
+/// The most writes of a family that are unknown or may yet be. The checker tries every order of them.
+const MOST_DOUBTS: usize = 6;
 
 /// One kind of use of a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +45,8 @@ pub struct Family {
     /// The only key, or the start of each account's.
     pub key: Key,
     marks: Cell<u64>,
+    /// How many users are writing it.
+    writers: Cell<usize>,
     /// The highest fencing token that anybody has been given.
     token: Cell<Timestamp>,
 }
@@ -62,6 +64,7 @@ impl Family {
             application,
             key,
             marks: Cell::default(),
+            writers: Cell::default(),
             token: Cell::default(),
         }
     }
@@ -100,11 +103,13 @@ pub async fn work(world: Rc<World>, mut client: usize, families: Rc<[Family]>) {
 impl User<'_> {
     async fn act(&self) {
         let (world, key) = (self.world, &self.family.key);
-        if world.one_in(3) || world.history.borrow().doubts(key) >= MOST_DOUBTS {
+        let writers = &self.family.writers;
+        if world.one_in(3) || world.history.borrow().doubts(key) + writers.get() >= MOST_DOUBTS {
             self.read(world.one_in(5)).await;
             return;
         }
 
+        writers.set(writers.get() + 1);
         match self.family.application {
             Application::Register => self.overwrite().await,
             Application::Ledger => drop(self.run(Job::append(key, &self.mark())).await),
@@ -122,6 +127,7 @@ impl User<'_> {
             Application::Bank => self.transfer().await,
             Application::Lock => self.hold_lock().await,
         }
+        writers.set(writers.get() - 1);
     }
 
     async fn read(&self, stale: bool) -> Ending {
