@@ -41,6 +41,8 @@ pub(crate) struct Outbox {
 
     unsynced: VecDeque<Unsynced>,
     pub(crate) unsynced_bytes: usize,
+    /// How many of the unsynced records the log has been given.
+    in_log: u64,
     /// The size of each task that has not been run, and when it was given.
     unrun: VecDeque<(usize, Time)>,
     pub(crate) unrun_bytes: usize,
@@ -84,6 +86,7 @@ impl Outbox {
             ..*oldest
         };
 
+        self.in_log -= taken.records;
         oldest.records -= taken.records;
         if oldest.records == 0 {
             self.unsynced_bytes -= taken.bytes;
@@ -171,7 +174,12 @@ impl Outbox {
     }
 
     pub(crate) fn drain_into(&mut self, out: &mut Effects) {
-        out.records.append(&mut self.effects.records);
+        // A busy log could not begin them anyway. Handing them over in the turn that hears of its
+        // sync lets the frame take that turn's records too, which would else wait for the next.
+        if self.in_log == 0 {
+            self.in_log = self.effects.records.len() as u64;
+            out.records.append(&mut self.effects.records);
+        }
         out.envelopes.append(&mut self.effects.envelopes);
         out.tasks.append(&mut self.effects.tasks);
         out.replies.append(&mut self.effects.replies);
