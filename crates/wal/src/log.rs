@@ -13,6 +13,9 @@ pub struct Cleaning {
     pub slack_bytes: u64,
     /// A commit stops copying once it has copied this much more than twice its own records.
     pub step_bytes: u64,
+    /// A commit stops deleting once it has freed this much more than twice its own records. redb
+    /// reads each row that it deletes, so freeing a large trim at once would hold every group up.
+    pub freed_bytes: u64,
     /// The most frames that one commit deletes. At least 2, or the log could never shrink.
     pub step_frames: u64,
 }
@@ -22,6 +25,7 @@ impl Default for Cleaning {
         Self {
             slack_bytes: 4 << 20,
             step_bytes: 64 << 10,
+            freed_bytes: 512 << 10,
             step_frames: 512,
         }
     }
@@ -125,6 +129,8 @@ impl<F: Frames> Log<F> {
         // Copying must outrun writing, or a long run of live frames would let the log grow.
         let mut budget = self.cleaning.step_bytes + 2 * fresh_bytes;
         let mut slack = self.cleaning.slack_bytes;
+        let most_freed = self.cleaning.freed_bytes + 2 * fresh_bytes;
+        let enough = self.held_bytes().saturating_sub(most_freed);
 
         for _ in 0..self.cleaning.step_frames {
             let Some(cost) = self.index.window.cost_of_evicting() else {
@@ -140,6 +146,9 @@ impl<F: Frames> Log<F> {
             }
             let survivors = self.index.evict_oldest();
             self.add(&survivors, true);
+            if self.held_bytes() <= enough {
+                return;
+            }
         }
     }
 }

@@ -117,6 +117,7 @@ fn setup(seed: u64, random: &mut Rng) -> Setup {
         cleaning: Cleaning {
             slack_bytes: one_of(random, [0, 500, 20_000]),
             step_bytes: 200,
+            freed_bytes: 2_000,
             step_frames: 8,
         },
         ..Setup::new(nodes, random.u32(1..=4))

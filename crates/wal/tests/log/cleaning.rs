@@ -94,3 +94,18 @@ fn a_long_run_of_live_frames_is_copied_in_bounded_steps() {
         assert!(log.held_bytes() < 3 * log.live_bytes());
     }
 }
+
+#[test]
+fn a_large_trim_is_freed_over_many_commits() {
+    let (mut log, _) = Log::recover(MemoryFrames::default()).unwrap();
+    for slot in 1..=200 {
+        log.commit(&[entry(1, slot, 50_000)]).unwrap();
+    }
+
+    log.commit(&[trim(1, 200)]).unwrap();
+    assert!(log.held_bytes() > 9_000_000);
+    for round in 1..=20 {
+        log.commit(&[promise(1, round)]).unwrap();
+    }
+    assert!(log.held_bytes() < 1_000);
+}

@@ -10,6 +10,7 @@ use skerry_wal::{Cleaning, GroupLog, Record, Recovered};
 pub const EAGER: Cleaning = Cleaning {
     slack_bytes: 64,
     step_bytes: 16,
+    freed_bytes: 200,
     step_frames: 4,
 };
 
