@@ -255,7 +255,8 @@ impl Group {
             self.sweep(host);
         }
 
-        if self.is_newborn() && self.replica.last() == BIRTH {
+        // A replica that takes a snapshot of this one slot could not tell the group from a newborn.
+        if self.replica.chosen() == BIRTH && self.replica.last() == BIRTH {
             self.writes.open_draft();
         }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use skerry_paxos::{Durable, Replica, Slot, Start, Time};
-use skerry_router::{GroupId, Key, Member, NodeId, Route};
+use skerry_router::{GroupId, Key, Member, NodeId, Route, Span};
 use skerry_state::{Header, Opened, StagedId, Task};
 use skerry_wal::Record;
 
@@ -22,7 +22,7 @@ use crate::{Engine, Event, Fetch};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Transit {
     Creating,
-    /// Making it durable, after this group split.
+    /// Making it durable, after this group split or took a snapshot that holds it.
     SplittingFrom(GroupId),
     Installing {
         replaces: bool,
@@ -42,6 +42,8 @@ pub(crate) struct Lifecycle {
     asked: BTreeMap<GroupId, Time>,
     /// New groups whose span was still taken by a replica on its way out.
     blocked: BTreeSet<GroupId>,
+    /// The spans of retired replicas whose state is still here, and may yet apply a split.
+    leaving: BTreeMap<GroupId, Span>,
     /// The number of the change that removed each group's last replica here.
     pub(crate) gone: BTreeMap<GroupId, u64>,
 }
@@ -122,8 +124,9 @@ impl Engine {
 
     /// A parent that has yet to apply its split will make the replica itself, with no copying.
     fn needs_snapshot(&self, route: &Route) -> bool {
-        let overlaps = |group: &Group| group.route.span.overlaps(&route.span);
-        self.is_wanted(route) && !self.groups.values().any(|group| overlaps(group))
+        let serving = self.groups.values().map(|group| &group.route.span);
+        let mut taken = serving.chain(self.lifecycle.leaving.values());
+        self.is_wanted(route) && !taken.any(|span| span.overlaps(&route.span))
     }
 
     /// Whether a child of `parent` may still depend on the parent's replicas for its keys.
@@ -176,7 +179,7 @@ impl Engine {
         }
     }
 
-    fn install(&mut self, id: GroupId, header: Header, staged: StagedId) {
+    fn install(&mut self, id: GroupId, mut header: Header, staged: StagedId) {
         self.heed(&header.route);
 
         let member = header.route.roster.member_on(self.host.node);
@@ -191,6 +194,12 @@ impl Engine {
         if !is_of_use {
             self.host.events.count(Event::Discarded);
             return self.host.give(Task::Discard(staged));
+        }
+
+        // This replica will hand its snapshot on, and whoever crosses a split by it needs the child.
+        header.children.retain(|child| self.is_wanted(child));
+        for child in &header.children {
+            self.expect_child(id, child.group);
         }
 
         let group = self.groups.get_mut(&id);
@@ -395,6 +404,7 @@ impl Engine {
 
         if let Some(group) = self.groups.remove(&id) {
             let is_installing = group.is_installing;
+            self.lifecycle.leaving.insert(id, group.route.span.clone());
             let refusal = self.misdirected(id, Some(&group.route.span.start));
             group.close(&refusal, &mut self.host);
             self.host.events.count(Event::Retired);
@@ -420,6 +430,7 @@ impl Engine {
 
     pub(crate) fn on_removed(&mut self, id: GroupId) {
         self.lifecycle.transits.remove(&id);
+        self.lifecycle.leaving.remove(&id);
         self.lifecycle.gone.insert(id, self.host.next_change());
         self.retry_blocked();
     }

@@ -48,9 +48,9 @@ pub enum Task {
     },
     /// Replaces a group's state with a staged snapshot, or makes the group from it, in one atomic
     /// step. Ends in [`Report::Opened`] or [`Report::Declined`]; until then the group gets no task.
-    /// If it takes a replica across a split, the newborn children are opened with it.
+    /// Each child in the header is opened with it or declined, unless it is here already.
     Install {
-        /// What the snapshot holds.
+        /// What the snapshot holds, less the children that are not wanted.
         header: Header,
         /// Where it is staged. It is discarded either way.
         staged: StagedId,
@@ -85,6 +85,8 @@ pub struct Header {
     pub route: Route,
     /// The last slot that the snapshot reflects.
     pub slot: Slot,
+    /// The newborn children that come with it, in order of span.
+    pub children: Vec<Route>,
 }
 
 /// A group whose state is durable.

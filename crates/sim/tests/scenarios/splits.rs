@@ -295,3 +295,39 @@ fn a_child_outlives_the_only_node_that_applied_its_split() {
     let read = cluster.perform(Job::get(&key(moved)).within(30 * SECOND));
     assert_eq!(read.items().next().unwrap().value, "acknowledged");
 }
+
+#[test]
+fn a_child_comes_with_the_snapshot_of_a_parent_that_the_receiver_never_held() {
+    let mut names = ["one", "other", "another"];
+    names.sort_by_key(|name| key(name));
+    let [_, middle, moved] = names;
+    let mut cluster = with_a_small_log();
+
+    // C crosses the first split by snapshot, and so is a voter of `parent` with no replica of it.
+    cluster.crash(C);
+    let parent = cluster.split(&key(middle));
+    cluster.hand_over(parent, A);
+    cluster.put(moved, "acknowledged");
+    outrun_the_log(&mut cluster, GROUP);
+    let lag = starve(&mut cluster, C, parent);
+    cluster.restart(C);
+    cluster.run_until(|cluster| count(cluster, C, Event::Installed) > 0);
+
+    // B votes for the second split, but only A hears that it is chosen.
+    let (child, split) = cluster.plan_split(&key(moved));
+    cluster.intercept(Fate::Drop, move |passing| {
+        let is_accept = matches!(passing.message, Message::Accept { .. });
+        let is_news = passing.group == parent && passing.to == B && !is_accept;
+        passing.from == A && (is_news || passing.group == child)
+    });
+    assert!(cluster.perform(split).is_done());
+    cluster.crash(B);
+    cluster.lift(lag);
+    cluster.run_until(|cluster| cluster.replica(C, parent).is_some());
+
+    cluster.destroy(A);
+    cluster.restart(B);
+    let read = cluster.perform(Job::get(&key(moved)).within(30 * SECOND));
+    assert_eq!(count(&cluster, B, Event::Split), 0);
+    assert_eq!(read.items().next().unwrap().value, "acknowledged");
+}

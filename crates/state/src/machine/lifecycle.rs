@@ -70,30 +70,35 @@ impl<S: Store> Machine<S> {
     }
 
     pub(super) fn install(&mut self, header: &Header, id: StagedId, out: &mut Output) {
-        let Header { route, slot } = header;
-        let goes_back = |group: &Group| *slot < group.state.applied;
-        let is_welcome = !self.groups.get(route.group).is_some_and(goes_back)
-            && !self.groups.overlap(&route.span, route.group);
+        let (route, slot) = (&header.route, header.slot);
+        let goes_back = |group: &Group| slot < group.state.applied;
+        let fits = |route_in: &Route| !self.groups.overlap(&route_in.span, route.group);
+        let is_welcome = fits(route) && !self.groups.get(route.group).is_some_and(goes_back);
 
-        let staged = self.staged.remove(&id);
-        let Some(mut staged) = staged.filter(|staged| is_welcome && staged.header() == *header)
-        else {
+        let staged = self.staged.remove(&id).filter(|_| is_welcome);
+        let (children, refused): (Vec<&Route>, Vec<&Route>) =
+            (header.children.iter()).partition(|child| staged.is_some() && fits(child));
+
+        // A child that is here already has been reported, or will be.
+        let absent = refused.into_iter().map(|child| child.group);
+        let absent = absent.filter(|&child| self.groups.get(child).is_none());
+        out.reports.extend(absent.map(Report::Declined));
+
+        let Some(mut staged) = staged else {
             out.reports.push(Report::Declined(route.group));
             return;
         };
+        let is_kept = |kept: &Route| kept == route || children.contains(&kept);
+        staged.family.retain(|(state, _)| is_kept(&state.route));
+        assert!(
+            staged.family.len() == 1 + children.len() && staged.family[0].0.applied == slot,
+            "a snapshot is installed under its own header"
+        );
         self.sync_urgent(out);
-
-        // Only the children whose keys this replica is about to give up are made here.
-        let old = self.groups.get(route.group).map(Group::span);
-        let children = staged.family[1..].iter();
-        let inherited =
-            children.take_while(|(child, _)| old.is_some_and(|old| old.covers(&child.route.span)));
-        let kept = 1 + inherited.count();
-        staged.family.truncate(kept);
 
         // The old span may be wider. No neighbour can have keys in it, having been declined.
         self.evict(route.group);
-        self.plan.write.cleared.push(staged.span());
+        self.plan.write.cleared.extend(staged.spans());
         for (state, size) in &staged.family {
             self.time = self.time.max(state.time);
             self.admit(

@@ -43,7 +43,7 @@ pub struct Receiver {
 /// A snapshot that has been received whole and checked. Dropping it frees its file.
 pub struct Staged {
     received: Receiver,
-    /// The group, then its newborn children. Each span begins where the one before it ends.
+    /// The group, then its newborn children, in order of span.
     pub(crate) family: Vec<(Replicated, Size)>,
 }
 
@@ -120,24 +120,24 @@ impl Staged {
     /// What it holds.
     pub fn header(&self) -> Header {
         let (state, _) = &self.family[0];
+        let children = self.family[1..].iter();
         Header {
             route: state.route.clone(),
             slot: state.applied,
+            children: children.map(|(child, _)| child.route.clone()).collect(),
         }
     }
 
-    /// The keys of all the groups that are left in its family.
-    pub(crate) fn span(&self) -> Span {
-        let span = |index: usize| &self.family[index].0.route.span;
-        Span {
-            start: span(0).start.clone(),
-            end: span(self.family.len() - 1).end.clone(),
-        }
+    /// The spans of the groups that are left in its family.
+    pub(crate) fn spans(&self) -> Vec<Span> {
+        let family = self.family.iter();
+        family.map(|(state, _)| state.route.span.clone()).collect()
     }
 
-    /// The rows within [`Staged::span`]. They end in an error if the file has changed since it was written.
+    /// The rows within [`Staged::spans`]. They end in an error if the file has changed since it was
+    /// written.
     pub(crate) fn rows(&mut self) -> Result<Rows<'_>> {
-        let span = self.span();
+        let spans = self.spans();
         let mut fields = self.received.fields()?;
         let path = fields.path;
         let damaged = move |error| match error {
@@ -149,8 +149,8 @@ impl Staged {
         // The checksum comes only at the end, and the store must not be given rows out of order.
         let mut previous = RowKey::new();
         let rows = iter::from_fn(move || fields.row().map_err(damaged).transpose());
-        let rows =
-            rows.filter(move |found| !matches!(found, Ok((key, _)) if !row::is_within(key, &span)));
+        let is_kept = move |key: &[u8]| spans.iter().any(|span| row::is_within(key, span));
+        let rows = rows.filter(move |found| !matches!(found, Ok((key, _)) if !is_kept(key)));
         Ok(Box::new(rows.map(move |found| {
             let (key, value) = found?;
             if key <= previous || key.len() > KEY_BYTES || key[0] < Kind::Data as u8 {

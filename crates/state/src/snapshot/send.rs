@@ -9,12 +9,11 @@ use super::chunk::Chain;
 use crate::buffer::Frozen;
 use crate::group::Replicated;
 use crate::row::{self, Kind};
-use crate::{Header, Result, RowKey, View};
+use crate::{Result, RowKey, View};
 
 /// A group's state at one slot, and that of its newborn children. It may be read on any thread,
 /// while the groups go on.
 pub struct Snapshot {
-    header: Header,
     /// The rows of each group.
     rows: Vec<Frozen>,
     /// In order, each with its place in `rows`.
@@ -38,23 +37,13 @@ impl Snapshot {
                 .map(move |state| kind.of_span(&state.route.span))
                 .enumerate()
         };
-        let state = family[0];
         Self {
-            header: Header {
-                route: state.route.clone(),
-                slot: state.applied,
-            },
             rows,
             unread: Kind::SPANNED.into_iter().flat_map(ranges).collect(),
             pending,
             chunk_bytes: chunk_bytes.max(1),
             chain: Chain::default(),
         }
-    }
-
-    /// What it holds.
-    pub fn header(&self) -> &Header {
-        &self.header
     }
 
     /// The next chunk, until there are no more. It reads the disk.
