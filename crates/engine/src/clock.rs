@@ -20,7 +20,7 @@ pub(crate) struct Clock {
     anchor: Option<(Timestamp, Time)>,
     /// The latest time of any group. Those times came from agreed clocks too.
     floor: Timestamp,
-    /// No other node can be asked, and this one is a quorum of some group by itself.
+    /// No other node can be asked, and this one needs none for a quorum.
     is_alone: bool,
     /// The last reading while it was alone. Without it, a wall clock that is set back would stop
     /// time at `floor`: nothing would expire, and groups would come to refuse every write as old.

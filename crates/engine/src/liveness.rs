@@ -22,7 +22,8 @@ pub(crate) enum News {
 pub(crate) struct Peer {
     /// When it was last heard, unless it has timed out or its link has closed since.
     heard: Option<Time>,
-    hears_me: bool,
+    /// It hears this node, and its disk works. If not, no answer can be expected of it.
+    can_answer: bool,
     incarnation: Option<Incarnation>,
     /// Its last heartbeat, and when that came.
     pub(crate) heartbeat: Option<(Heartbeat, Time)>,
@@ -35,7 +36,7 @@ impl Peer {
     }
 
     pub(crate) fn is_up(&self) -> bool {
-        self.is_heard() && self.hears_me
+        self.is_heard() && self.can_answer
     }
 
     fn lose(&mut self) -> Option<News> {
@@ -56,7 +57,7 @@ impl Liveness {
     pub(crate) fn watch(&mut self, now: Time, node: NodeId) -> &mut Peer {
         self.peers.entry(node).or_insert(Peer {
             heard: Some(now),
-            hears_me: true,
+            can_answer: true,
             incarnation: None,
             heartbeat: None,
             owed_heartbeat: true,
@@ -92,7 +93,7 @@ impl Liveness {
         peer.owed_heartbeat |= !peer.is_heard() || is_reborn;
         peer.heard = Some(now);
         if let Some(heartbeat) = heartbeat {
-            peer.hears_me = heartbeat.hears_you;
+            peer.can_answer = heartbeat.hears_you && heartbeat.fitness != Fitness::HungDisk;
             peer.heartbeat = Some((heartbeat, now));
         }
 

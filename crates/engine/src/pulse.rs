@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use skerry_paxos::{Eagerness, ReplicaId, Standing, Time};
 use skerry_placement::Fitness;
-use skerry_router::NodeId;
+use skerry_router::{GroupId, NodeId};
 
 use crate::envelope::{Heartbeat, Incarnation};
 use crate::fitness::DiskSpeed;
@@ -174,7 +174,20 @@ impl Engine {
         host.clock.compare(now, walls);
 
         let hears_nobody = host.liveness.iter().all(|(_, peer)| !peer.is_heard());
-        host.clock.set_alone(hears_nobody && host.tally.leaders > 0);
+        let is_alone = hears_nobody && !host.clock.is_agreed() && self.needs_nobody();
+        self.host.clock.set_alone(is_alone);
+    }
+
+    /// Whether this node is a quorum of the directory, or of every group that it votes in. If not,
+    /// its stamps would carry over to groups whose other voters never agreed to them.
+    fn needs_nobody(&self) -> bool {
+        let leads_or_listens = |group: &Group| {
+            let quorums = &group.replica.membership().quorums;
+            group.leads() || !quorums.is_voter(group.replica.id())
+        };
+        let directory = self.groups.get(&GroupId::DIRECTORY);
+        directory.is_some_and(|directory| directory.leads())
+            || (self.host.tally.leaders > 0 && self.groups.values().all(|it| leads_or_listens(it)))
     }
 
     fn judge_fitness(&mut self) {

@@ -5,10 +5,11 @@ use std::time::Duration;
 use skerry_command::Expiry;
 use skerry_engine::Event;
 use skerry_paxos::{Ballot, Message};
+use skerry_placement::RosterChange;
 use skerry_router::{GroupId, NodeId};
-use skerry_sim::{Cluster, Fate, Job, JobId, Part, Weather, key};
+use skerry_sim::{Cluster, Fate, Job, JobId, Part, Setup, Weather, key};
 
-use crate::cast::{A, B, C, GROUP, SECOND, count, led_by_a};
+use crate::cast::{A, B, C, GROUP, SECOND, count, led_by_a, write};
 
 const YEAR: i64 = 365 * 24 * 3600 * 1_000_000;
 const MINUTE: u64 = 60 * 1_000_000;
@@ -46,6 +47,37 @@ fn l9_the_groups_of_a_node_whose_disk_hangs_move_to_other_nodes() {
         cluster.converge();
         assert_eq!(cluster.get(&name).as_deref(), Some("x"));
     }
+}
+
+#[test]
+fn a_leader_does_not_count_on_a_follower_whose_disk_hangs() {
+    let mut cluster = Cluster::start_with(Setup {
+        replicas: 5,
+        ..Setup::new(5, 1)
+    });
+    cluster.hand_over(GROUP, A);
+    cluster.stall(C, &[Part::Log]);
+    cluster.sever(A, NodeId(4));
+    cluster.sever(A, NodeId(5));
+
+    let write = cluster.perform(Job::put(&key("a"), "1").within(20 * SECOND));
+    assert!(write.is_done());
+    assert!(!cluster.leads(A, GROUP));
+}
+
+#[test]
+fn a_node_whose_disk_is_slow_hands_its_groups_over() {
+    let mut cluster = Cluster::start(3, 6);
+    cluster.set_sync_time(A, Some(Duration::from_millis(300)));
+    let until = cluster.now() + 10_000_000;
+    while cluster.now() < until {
+        cluster.put("a", "1");
+        cluster.run_for(SECOND / 10);
+    }
+
+    assert!(groups(6).all(|group| cluster.leader(group).is_some_and(|leader| leader != A)));
+    assert!(count(&cluster, A, Event::Shed) >= 2);
+    assert_eq!(count(&cluster, A, Event::Resigned), 0);
 }
 
 #[test]
@@ -152,6 +184,33 @@ fn g26_two_survivors_whose_clocks_disagree_serve_and_expire_nothing() {
         cluster.run_for(3 * SECOND);
         assert_nothing_is_forgotten(&mut cluster, append);
     }
+}
+
+#[test]
+fn g26_a_node_that_wakes_alone_with_a_wrong_clock_expires_nothing() {
+    let (mut cluster, append) = with_things_to_forget();
+    let mut names = cluster.names_in(GROUP);
+    let beyond = names.find(|name| key(name) > key("lease").max(key("log")));
+    cluster.lose_replies(A, false);
+    let lone = cluster.split(&key(&beyond.unwrap()));
+    for node in [B, C] {
+        cluster.hand_over(lone, A);
+        cluster.change(lone, RosterChange::Demote(node));
+    }
+    let name = cluster.names_in(lone).next().unwrap();
+    let put = write(&cluster, 1, Job::put(&key(&name), "1"));
+
+    cluster.isolate(A);
+    cluster.jump_clock(A, YEAR);
+    cluster.restart(A);
+    cluster.run_until(|cluster| cluster.leads(A, lone));
+    cluster.call(A, lone, put);
+    cluster.run_for(3 * SECOND);
+
+    cluster.correct_clock(A);
+    cluster.heal();
+    cluster.hand_over(GROUP, A);
+    assert_nothing_is_forgotten(&mut cluster, append);
 }
 
 #[test]
