@@ -17,8 +17,8 @@ use crate::reply::{Protocol, Reply};
 
 const MOST_CONNECTIONS: usize = 10_000;
 
-/// What a command needs of its caller.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What a command needs of its caller. Each includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Access {
     /// Only to be known.
     Login,

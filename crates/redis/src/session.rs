@@ -136,7 +136,7 @@ impl<G: Gate> Session<G> {
             }
         };
         Ok(Next::Run(match &mut self.queue {
-            Some(queue) => Work::done(queue.push(work)),
+            Some(queue) => Work::done(queue.push(work, command.access)),
             None => work,
         }))
     }
@@ -150,6 +150,9 @@ impl<G: Gate> Session<G> {
             }
             Own::Exec => {
                 let (queue, watches) = self.end_transaction("EXEC")?;
+                if let Some(access) = queue.access {
+                    self.gate.permit(access)?;
+                }
                 return Ok(Next::Run(queue.into_work(watches)));
             }
             Own::Discard => self.end_transaction("DISCARD").map(|_| Reply::OK)?,

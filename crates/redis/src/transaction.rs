@@ -7,6 +7,7 @@ use skerry_client::Client;
 use skerry_command::{Answer, Check, Condition, Operation, Outcome, Timestamp, Verb, limits};
 use skerry_router::Key;
 
+use crate::Access;
 use crate::reply::Reply;
 use crate::work::{self, Shape, Work};
 
@@ -16,12 +17,14 @@ pub(crate) struct Queue {
     operations: Vec<Operation>,
     shapes: Vec<(usize, Shape)>,
     pub bytes: usize,
+    /// The most that any of them needs. The right may be revoked before they run.
+    pub access: Option<Access>,
     /// A command was refused, so none will run.
     is_spoiled: bool,
 }
 
 impl Queue {
-    pub fn push(&mut self, work: Work) -> Reply {
+    pub fn push(&mut self, work: Work, access: Option<Access>) -> Reply {
         let reply_bytes = match &work.shape {
             Shape::Fixed(reply) => reply.size(),
             _ => 0,
@@ -37,6 +40,7 @@ impl Queue {
         }
 
         self.bytes = bytes;
+        self.access = self.access.max(access);
         self.shapes.push((work.operations.len(), work.shape));
         self.operations.extend(work.operations);
         Reply::Status("QUEUED")

@@ -133,7 +133,7 @@ pub fn node_credentials(config: &Config) -> Result<Credentials, Error> {
     if !is_a_nodes(&path) {
         return Err(Error::Usage(format!(
             "{} has expired, or its subject's common name is not \"node\"; make another with \
-             `skerry cert create --renew`",
+             `skerry cert create --renew --host HOST`",
             path.display()
         )));
     }

@@ -48,6 +48,9 @@ pub fn of_request(directory: &Directory, request: &Request) -> Option<(Right, Na
             | Command::Move(group, ..)
             | Command::Split(group, _),
         ) => (Right::Admin, holding(group)),
+        Request::Begin(Command::Release(groups)) if groups.len() == 1 => {
+            (Right::Admin, holding(&groups[0]))
+        }
         Request::Begin(_) | Request::PlanRecovery => (Right::Admin, CLUSTER),
 
         Request::Await(effect) => match &effect.goal {

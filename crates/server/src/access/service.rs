@@ -1,6 +1,7 @@
 //! `skerry user`, as a node carries it out.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
@@ -74,7 +75,7 @@ impl Users for Service {
         match decode(request.get_ref())? {
             UserRequest::List => {}
             UserRequest::Add { name, password } => add(node, &name, password).await?,
-            UserRequest::Remove { name } => change(node, &name, |_, _| Ok(None)).await?,
+            UserRequest::Remove { name } => remove(node, &name).await?,
             UserRequest::Grant {
                 name,
                 namespace,
@@ -112,6 +113,21 @@ async fn add(node: &Node, name: &str, password: Option<String>) -> Result<(), St
         Ok(Some(user))
     };
     change(node, name, added).await
+}
+
+async fn remove(node: &Node, name: &str) -> Result<(), Status> {
+    // An edit whose outcome was lost is planned again, and may then find its own work.
+    let was_there = AtomicBool::new(false);
+    let removed = |_: &Directory, user: Option<User>| {
+        if was_there.fetch_or(user.is_some(), Ordering::Relaxed) || user.is_some() {
+            Ok(None)
+        } else {
+            Err(format!(
+                "there is no user {name:?}; `skerry user list` lists them"
+            ))
+        }
+    };
+    change(node, name, removed).await
 }
 
 fn grant(

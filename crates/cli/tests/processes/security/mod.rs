@@ -230,10 +230,16 @@ async fn rights_hold_for_each_namespace_and_end_on_open_connections() {
     as_ann(&["node", "drain", "1"]).fails(3, &["ann lacks"]);
     as_ann(&["status"]).fails(3, &["ann lacks the read right in the cluster"]);
 
+    let mut queued = ann.lines(&cluster.nodes[0].redis).await;
+    queued.say(&format!("AUTH ann {PASSWORD}\r\n")).await;
+    queued.say("MULTI\r\n").await;
+    assert_eq!(queued.say("SET key late\r\n").await, "+QUEUED\r\n");
+
     cluster.ok(&["user", "grant", "ann", "read"]);
     eventually_denied(async || client.put("key", "value").await.is_err_and(is_denied)).await;
     eventually_denied(async || put_unary(0).await == Err(Code::PermissionDenied)).await;
     eventually_denied(async || redis.say("SET key value\r\n").await.starts_with("-NOPERM")).await;
+    assert!(queued.say("EXEC\r\n").await.starts_with("-NOPERM"));
     client.get("key").await.unwrap();
 
     add_user(&cluster, "ann", "another");
@@ -245,6 +251,9 @@ async fn rights_hold_for_each_namespace_and_end_on_open_connections() {
     assert_eq!(cluster.json(&["user", "list"]), serde_json::json!([]));
     cluster
         .run(&["user", "grant", "ann", "read"])
+        .fails(2, &["no user"]);
+    cluster
+        .run(&["user", "remove", "ann"])
         .fails(2, &["no user"]);
 }
 
@@ -268,8 +277,12 @@ async fn guessing_is_held_off_while_other_users_are_served() {
     };
 
     let guesses = futures_util::future::join_all((0..20).map(|_| log_in("ann", "wrong")));
-    let (answers, bob) = tokio::join!(guesses, log_in("bob", PASSWORD));
-    assert_eq!(bob, "+OK\r\n");
+    let write = async {
+        let mut redis = with_certificate(&cluster, "admin").lines(&node.redis).await;
+        redis.say("SET key value\r\n").await
+    };
+    let (answers, bob, write) = tokio::join!(guesses, log_in("bob", PASSWORD), write);
+    assert_eq!([bob, write], ["+OK\r\n"; 2]);
     assert!(answers.iter().all(|answer| answer.starts_with('-')));
     assert!(
         answers
