@@ -66,11 +66,12 @@ pub fn find(
         return without_header(readings(first).collect(), options).map(Some);
     }
 
-    let candidates = starts.iter().flat_map(|&start| readings(start)).flatten();
-    let header = choose(candidates, options).ok_or_else(|| {
+    let candidates = || starts.iter().flat_map(|&start| readings(start)).flatten();
+    let header = choose(candidates(), options).ok_or_else(|| {
         let cause = "the quotes in the header do not pair up; repair them, or pass --no-quoting";
         head[first].position(0).error(cause)
     })?;
+    let header = look_below(header, candidates(), options)?;
     let layout = header.layout(options, notes)?;
 
     let titles = starts.iter().filter(|&&start| start < header.start).count();
@@ -113,6 +114,30 @@ fn choose(candidates: impl Iterator<Item = Candidate>, options: &Options) -> Opt
         }
     }
     likeliest
+}
+
+/// A title with a comma in it looks like a header that lacks the key's column.
+fn look_below(
+    header: Candidate,
+    mut candidates: impl Iterator<Item = Candidate>,
+    options: &Options,
+) -> Result<Candidate> {
+    let (key, _) = wanted(options);
+    let has_key = |row: &Candidate| !row.columns(key).is_empty();
+    if has_key(&header) {
+        return Ok(header);
+    }
+
+    match candidates.find(|row| has_key(row) && filled(&row.cells) > 1) {
+        None => Ok(header),
+        Some(below) if options.key_column.is_some() => Ok(below),
+        // It may as well be a row of data whose key is "key".
+        Some(below) => Err(header.cells[0].position.error(format_args!(
+            "there is no \"key\" among the columns; name one with --key-column, pass --no-header \
+             if this line is data, or `--key-column key` if it is a title above line {}",
+            below.cells[0].position.line
+        ))),
+    }
 }
 
 fn wanted(options: &Options) -> (&str, &str) {

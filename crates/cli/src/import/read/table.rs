@@ -29,18 +29,25 @@ pub fn read(
     };
 
     let mut splitter = Splitter::new(layout.dialect);
-    let mut first_padded = None;
+    let (mut first_padded, mut first_keyless) = (None, None);
     for line in head.into_iter().skip(layout.skip).map(Ok).chain(lines) {
         if let Some(cells) = splitter.push(&line?)?.filter(|cells| filled(cells) > 0) {
             sink(row(&cells, &layout)?)?;
             let mut imported = [&cells[layout.key], &cells[layout.value]].into_iter();
             first_padded = first_padded.or_else(|| imported.find_map(padded_line));
+            let key = &cells[layout.key];
+            first_keyless = first_keyless.or(key.text.is_empty().then_some(key.position.line));
         }
     }
 
     if let Some(line) = first_padded.filter(|_| !options.trim) {
         notes.push(format!(
             "spaces around cells are kept, as on line {line}; --trim removes them"
+        ));
+    }
+    if let Some(line) = first_keyless {
+        notes.push(format!(
+            "a row with no key, as on line {line}, is stored under the empty key"
         ));
     }
     splitter.finish()

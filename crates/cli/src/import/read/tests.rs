@@ -64,9 +64,11 @@ fn every_encoding_and_line_ending_gives_the_same_rows() {
         for (name, ending) in [(name, "\n"), (name, "\r\n"), ("-", "\r")] {
             let text = clean.replace('\n', ending);
             let marked = format!("\u{feff}{text}");
-            assert_eq!(gives(name, &text, ROWS), "");
-            assert_eq!(gives(name, &marked, ROWS), "");
-            assert_eq!(gives(name, text.strip_suffix(ending).unwrap(), ROWS), "");
+            let notes = gives(name, clean, ROWS);
+            assert_eq!(notes.lines().count(), usize::from(clean == CSV), "{notes}");
+            assert_eq!(gives(name, &text, ROWS), notes);
+            assert_eq!(gives(name, &marked, ROWS), notes);
+            assert_eq!(gives(name, text.strip_suffix(ending).unwrap(), ROWS), notes);
 
             for text in [&text, &marked] {
                 assert!(gives(name, utf16(text, u16::to_le_bytes), ROWS).contains("UTF-16LE"));
@@ -131,6 +133,33 @@ fn a_spreadsheets_habits_change_nothing() {
     assert_eq!(notes, "skipped 1 line above the header on line 3");
     gives("a.csv", "\n".repeat(500) + "key,value\na,b", &[("a", "b")]);
     gives("-", "", &[]);
+}
+
+#[test]
+fn a_title_that_could_be_a_header_is_settled_by_naming_the_key() {
+    let table = "Prices, March\nkey,name\na,1\n";
+    refuses(
+        "a.csv",
+        table,
+        "line 1",
+        "`--key-column key` if it is a title",
+    );
+    gives("a.csv --key-column key", table, &[("a", "1")]);
+    gives(
+        "a.csv --key-column id",
+        "a, b, c\nid,name\na,1\n",
+        &[("a", "1")],
+    );
+}
+
+#[test]
+fn a_row_with_no_key_is_pointed_out() {
+    let notes = gives(
+        "a.csv",
+        "key,value\na,1\n,total\n",
+        &[("a", "1"), ("", "total")],
+    );
+    assert!(notes.contains("no key, as on line 3"));
 }
 
 #[test]
