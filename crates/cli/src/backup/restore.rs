@@ -119,7 +119,9 @@ async fn check_namespace(client: &Client, wanted: &Namespace) -> Result {
 
 async fn create(client: &Client, namespace: &Namespace) -> Result<NamespaceId> {
     let Namespace { name, ordered, .. } = namespace;
-    let groups = namespace.groups.min(BUCKETS.into());
+    // An ordered namespace's bounds follow its keys, so it has to find them again by splitting.
+    let most_groups = if *ordered { 1 } else { BUCKETS.into() };
+    let groups = namespace.groups.min(most_groups);
     create_namespace(client, name, *ordered, groups, namespace.replicas).await?;
 
     let present = keyspace::namespaces(client).await?;

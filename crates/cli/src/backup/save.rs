@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
+use std::pin::pin;
 use std::time::Duration;
 
 use clap::Args;
@@ -52,11 +53,7 @@ impl Backup {
             .or_usage(format_args!("cannot write a backup to {name}"))?;
 
         let client = globals.connect_to_cluster().await?;
-        // Dropping the attempt removes its unfinished file.
-        let saved = tokio::select! {
-            saved = self.save(&client) => saved,
-            stopped = stop_signal() => stopped.and(Err(Error::not_done("interrupted"))),
-        };
+        let saved = self.save(&client).await;
         let summary = saved.map_err(|error| error.context("no backup was written"))?;
 
         if globals.json() {
@@ -107,10 +104,19 @@ impl Backup {
     async fn save(&self, client: &Client) -> Result<Summary> {
         let mut deadline = FIRST_DEADLINE;
         let mut attempts = 0;
+        let mut stop = pin!(stop_signal());
         loop {
             attempts += 1;
             let mut cut = Cut::new(client);
-            let attempt = self.attempt(&mut cut, deadline, attempts).await;
+            // Dropping the attempt removes its unfinished file, and ending the cut frees its pins.
+            let attempt = tokio::select! {
+                biased;
+                stopped = &mut stop => {
+                    let interrupted = Error::not_done("interrupted");
+                    Err(Setback::Fatal(stopped.err().unwrap_or(interrupted)))
+                }
+                attempt = self.attempt(&mut cut, deadline, attempts) => attempt,
+            };
             let ran_out = cut.held >= deadline;
             cut.end().await;
 
