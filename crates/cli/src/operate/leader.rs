@@ -91,7 +91,7 @@ impl Leader {
                 report(globals, &result, describe(&plan, by, dry_run))
             }
             Self::Pin { group, to } => {
-                admin.run(Command::Pin(group, to)).await?;
+                pin(&admin, group, to).await?;
                 let result = json!({"group": group, "leader": to, "pinned_to": to});
                 let text = format!("Group {group} is pinned to node {to}, which leads it.");
                 report(globals, &result, text)
@@ -116,6 +116,16 @@ async fn hand_over(admin: &Admin, command: Command, groups: Vec<GroupId>) -> Res
         let _ = admin.begin(Command::Release(groups)).await;
     }
     finished
+}
+
+/// The pin is stored before the leader moves, so a failure after that has not left things as they were.
+async fn pin(admin: &Admin, group: GroupId, to: NodeId) -> Result {
+    let effect = admin.begin(Command::Pin(group, to)).await?;
+    admin.finish(&effect).await.map_err(|error| {
+        Error::unknown(format_args!(
+            "{error}. The pin stays; `skerry leader unpin {group}` removes it"
+        ))
+    })
 }
 
 async fn rebalance(admin: &Admin, by: By, dry_run: bool) -> Result<Rebalancing> {

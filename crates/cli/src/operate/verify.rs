@@ -107,9 +107,18 @@ async fn check_all(admin: &Admin) -> Result<(usize, Vec<Problem>)> {
 
         let mut groups: Vec<GroupSummary> = admin.ask(Request::Groups).await?;
         let total = groups.len();
+        let is_whole = status.directory.is_some() && status.unowned_spans == 0;
         groups.extend(status.directory);
         groups.retain(|group| checked.insert(group.id));
         if groups.is_empty() {
+            if !is_whole {
+                problems.push(Problem {
+                    group: GroupId::DIRECTORY,
+                    node: None,
+                    verdict: Verdict::Unchecked,
+                    detail: "some keys are in no group that a node has reported".to_owned(),
+                });
+            }
             problems.sort_by_key(|problem: &Problem| (problem.group, problem.node));
             return Ok((total, problems));
         }

@@ -20,6 +20,14 @@ fn transfers_drains_weights_and_a_rolling_restart_fail_no_request() {
     assert_eq!(json(&cluster, "group show 1")["leader"], 2);
     ok(&cluster, "leader pin 2 --to 3");
     ok(&cluster, "node drain 1");
+    for index in 0..3 {
+        cluster.terminate(index);
+        cluster.restart(index);
+        cluster.wait_until_healthy();
+    }
+    assert_eq!(json(&cluster, "balancer status")["paused"], true);
+    assert_eq!(json(&cluster, "status")["nodes"][0]["state"], "draining");
+    ok(&cluster, "node drain 1");
     let nodes = json(&cluster, "status")["nodes"].clone();
     assert_eq!(
         (&nodes[0]["state"], &nodes[0]["leaders"]),
