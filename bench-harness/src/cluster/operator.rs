@@ -1,6 +1,7 @@
 //! Operates a cluster as a user does: through this executable's own commands.
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::io::{Read, Seek};
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
@@ -11,7 +12,22 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::process::without_settings;
+use super::usage::Usage;
 use crate::interrupt;
+
+/// What one command took.
+#[derive(Clone, Copy)]
+pub struct Cost {
+    pub time: Duration,
+    pub peak_memory: u64,
+}
+
+struct Ran {
+    succeeded: bool,
+    output: File,
+    complaint: String,
+    cost: Cost,
+}
 
 /// Runs commands against one cluster.
 #[derive(Clone)]
@@ -97,9 +113,14 @@ impl Operator {
 
     /// Runs a command that ends with a path.
     pub fn run_on(&self, words: &str, path: Option<&OsStr>) -> Result<()> {
-        let (succeeded, _, complaint) = self.execute(words, path)?;
-        ensure!(succeeded, "`skerry {words}` failed: {complaint}");
-        Ok(())
+        self.cost_of(words, path).map(drop)
+    }
+
+    /// As [`Operator::run_on`], and says what the command took.
+    pub fn cost_of(&self, words: &str, path: Option<&OsStr>) -> Result<Cost> {
+        let ran = self.execute(words, path)?;
+        ensure!(ran.succeeded, "`skerry {words}` failed: {}", ran.complaint);
+        Ok(ran.cost)
     }
 
     pub fn status(&self) -> Result<Status> {
@@ -116,14 +137,14 @@ impl Operator {
 
     /// What a command prints, whatever its exit status: that of `status` is 1 while unhealthy.
     fn ask<T: DeserializeOwned>(&self, words: &str) -> Result<T> {
-        let (_, output, complaint) = self.execute(words, None)?;
-        serde_json::from_str(&output)
-            .with_context(|| format!("`skerry {words}` gave no result: {complaint}"))
+        let ran = self.execute(words, None)?;
+        serde_json::from_str(&text_of(ran.output)?)
+            .with_context(|| format!("`skerry {words}` gave no result: {}", ran.complaint))
     }
 
-    fn execute(&self, words: &str, path: Option<&OsStr>) -> Result<(bool, String, String)> {
+    fn execute(&self, words: &str, path: Option<&OsStr>) -> Result<Ran> {
         // Files, unlike pipes, never fill up and stall the command.
-        let (mut output, mut errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let (output, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
         let mut command = self.command()?;
         command.args(words.split(' ')).args(path);
         command
@@ -131,7 +152,7 @@ impl Operator {
             .stderr(errors.try_clone()?);
         let mut child = command.stdin(Stdio::null()).spawn()?;
 
-        let start = Instant::now();
+        let (start, mut peak_memory) = (Instant::now(), 0);
         let status = loop {
             if let Some(status) = child.try_wait()? {
                 break status;
@@ -143,15 +164,16 @@ impl Operator {
                 bail!("`skerry {words}` took over {} s", self.patience.as_secs());
             }
             std::thread::sleep(Duration::from_millis(5));
+            peak_memory = peak_memory.max(Usage::of_process(child.id()).peak_memory);
         };
+        let time = start.elapsed();
 
-        let read = |file: &mut std::fs::File| -> Result<String> {
-            let mut text = String::new();
-            file.rewind()?;
-            file.read_to_string(&mut text)?;
-            Ok(text.trim().to_owned())
-        };
-        Ok((status.success(), read(&mut output)?, read(&mut errors)?))
+        Ok(Ran {
+            succeeded: status.success(),
+            output,
+            complaint: text_of(errors)?,
+            cost: Cost { time, peak_memory },
+        })
     }
 
     fn command(&self) -> Result<Command> {
@@ -165,6 +187,13 @@ impl Operator {
         command.args(["--endpoints", &self.endpoints, "--output", "json"]);
         Ok(command)
     }
+}
+
+fn text_of(mut file: File) -> Result<String> {
+    let mut text = String::new();
+    file.rewind()?;
+    file.read_to_string(&mut text)?;
+    Ok(text.trim().to_owned())
 }
 
 /// This executable, to run for a local cluster.

@@ -73,6 +73,8 @@ enum Experiment {
     Backup,
     /// Import against the harness's puts.
     Import,
+    /// Import, export, backup and restore of ten times the rows.
+    Files,
     /// redis-benchmark against Redis.
     Redis,
     /// A node's return, then 10 minutes of overwrites.
@@ -146,6 +148,7 @@ impl Lab {
             Experiment::Hot => availability::hot(self),
             Experiment::Backup => availability::backup(self),
             Experiment::Import => tools::import(self),
+            Experiment::Files => tools::files(self),
             Experiment::Redis => tools::redis(self),
             Experiment::Soak => soak::soak(self),
         };

@@ -1,4 +1,4 @@
-//! Loads that other programs make: `skerry import` and `redis-benchmark`.
+//! Loads that other programs make: the commands that move files, and `redis-benchmark`.
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
@@ -10,6 +10,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 
 use super::{Lab, Row};
+use crate::cluster::operator::Cost;
 use crate::cluster::process::{Process, free_address, version_of};
 use crate::cluster::{Cluster, PATIENCE, Shape};
 use crate::contest::{Contender, median};
@@ -40,6 +41,48 @@ pub fn import(lab: &mut Lab) -> Result<()> {
             .plain_ratio(rates, 0.5)
             .errors(puts.errors),
     )
+}
+
+pub fn files(lab: &mut Lab) -> Result<()> {
+    let rows = lab.amount(200_000);
+    let (few, many) = (file_costs(lab, rows)?, file_costs(lab, 10 * rows)?);
+
+    let [many_rows, few_rows] = [10 * rows, rows].map(|it| figure::number(it as f64));
+    for ((command, few), (_, many)) in few.into_iter().zip(many) {
+        let time = many.time.div_duration_f64(few.time);
+        let [long, short] = [many, few].map(|it| figure::time(it.time));
+        let [large, small] = [many, few].map(|it| figure::bytes(it.peak_memory as f64));
+        let row = Row::new(
+            format!("`{command}` of {many_rows} rows, against {few_rows}"),
+            "at most 15 times the time and 1.25 times the memory",
+        );
+        lab.add(
+            row.result(format!("{long} against {short}"), time <= 15.0)
+                .result(
+                    format!("{large} against {small}"),
+                    4 * many.peak_memory <= 5 * few.peak_memory,
+                ),
+        )?;
+    }
+    Ok(())
+}
+
+/// Takes so many rows through a cluster, and by its backup into another.
+fn file_costs(lab: &Lab, rows: u64) -> Result<Vec<(&'static str, Cost)>> {
+    let directory = lab.site.directory()?;
+    let [input, backup] = ["rows.jsonl", "backup"].map(|name| directory.path().join(name));
+    write_rows(&input, rows, lab.spec().value_size)?;
+
+    let (input, backup) = (Some(input.as_os_str()), Some(backup.as_os_str()));
+    let first = [("import", input), ("export", None), ("backup", backup)];
+    let mut costs = Vec::new();
+    for commands in [&first[..], &[("restore", backup)]] {
+        let cluster = Cluster::start(&lab.site, Shape::default())?;
+        for &(command, path) in commands {
+            costs.push((command, cluster.operator().cost_of(command, path)?));
+        }
+    }
+    Ok(costs)
 }
 
 fn write_rows(path: &Path, rows: u64, value_size: usize) -> Result<()> {
