@@ -49,7 +49,7 @@ pub struct Start {
     #[arg(long, env = "SKERRY_ZONE", value_name = "NAME")]
     zone: Option<String>,
 
-    /// What the node's queues, buffers and caches may add up to
+    /// The node's budget of memory; its queues, buffers and caches share half
     #[arg(long, env = "SKERRY_MEMORY", value_name = "SIZE", value_parser = units::parse_size,
         default_value = "1GiB")]
     memory: u64,

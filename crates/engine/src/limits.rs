@@ -48,7 +48,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// The limits for a node that may use so many bytes of memory in all.
+    /// The limits for a node whose buffers may take so many bytes in all.
     pub fn for_memory(bytes: u64) -> Self {
         let share = |divisor: u64| usize::try_from(bytes / divisor).unwrap_or(usize::MAX);
         Self {

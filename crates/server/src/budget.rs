@@ -1,4 +1,4 @@
-//! The server's eighth of `--memory`, shared out among its queues.
+//! The server's part of the node's buffers, shared out among its queues.
 
 use std::sync::Arc;
 

@@ -26,7 +26,7 @@ pub struct Config {
     pub redis: Option<String>,
     /// What fails together with it. It may be empty.
     pub zone: String,
-    /// How many bytes its queues, buffers and caches may add up to.
+    /// How many bytes it may use.
     pub memory: u64,
     /// Its certificates. With them, every door uses TLS and asks for credentials.
     pub certs_dir: Option<PathBuf>,
@@ -35,6 +35,12 @@ pub struct Config {
 }
 
 impl Config {
+    /// What its queues, buffers and caches share. The other half of the memory is room for the
+    /// program, the log's page cache, and freed memory that the allocator has not given back yet.
+    pub(crate) fn buffer_memory(&self) -> u64 {
+        self.memory / 2
+    }
+
     /// Refuses flags that cannot work, before anything is written or bound.
     pub(crate) fn check(&self) -> Result<(), Error> {
         let refuse = |message: String| Err(Error::Usage(message));

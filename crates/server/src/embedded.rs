@@ -17,7 +17,7 @@ pub fn client(node: &Node) -> Client {
     Client::builder(node.config().join.clone())
         .credentials(node.dialer().credentials.clone())
         .embedded_in(Arc::new(node.clone()))
-        .memory((node.config().memory / 16) as usize)
+        .memory((node.config().buffer_memory() / 16) as usize)
         .connect_lazily()
 }
 

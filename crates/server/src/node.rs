@@ -179,7 +179,7 @@ impl Node {
         }
         addresses.insert(*node, seat.config.advertise.clone());
 
-        let shares = Shares::of(seat.config.memory);
+        let shares = Shares::of(seat.config.buffer_memory());
         Self(Arc::new(Shared {
             origin: Origin {
                 cluster: genesis.cluster.0,

@@ -8,13 +8,13 @@ use skerry_router::NamespaceId;
 use crate::net::Listener;
 use crate::{Caller, Node, Right};
 
-/// The share of `--memory` that Redis connections may fill with requests and replies.
+/// The share of the node's buffers that Redis connections may fill with requests and replies.
 const MEMORY_DIVISOR: u64 = 8;
 
 /// Serves the connections that come to `listener`, until this future is dropped.
 pub async fn serve(node: Node, listener: Listener) {
-    let memory = usize::try_from(node.config().memory / MEMORY_DIVISOR).unwrap_or(usize::MAX);
-    let door = Door::new(node.client(), memory);
+    let share = node.config().buffer_memory() / MEMORY_DIVISOR;
+    let door = Door::new(node.client(), usize::try_from(share).unwrap_or(usize::MAX));
 
     let accepting = listener.accept(move |accepted| {
         let (node, door) = (node.clone(), door.clone());

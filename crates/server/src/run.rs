@@ -119,7 +119,7 @@ fn take_data_dir(config: Config, dialer: Dialer) -> Result<Arc<Seat>, Error> {
 /// Waits for a membership, recovers, and opens the doors.
 async fn start(seat: &Arc<Seat>, gate: &Gate) -> Result<(Node, oneshot::Receiver<u64>), Error> {
     let membership = bootstrap::become_member(seat).await;
-    let (id, memory) = (membership.node, seat.config.memory);
+    let (id, memory) = (membership.node, seat.config.buffer_memory());
     let data_dir = Arc::clone(&seat.data_dir);
     let clock = Clock::new();
     let open = move || (Storage::open(&data_dir, id, memory, &clock), clock);

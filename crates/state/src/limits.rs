@@ -33,7 +33,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    /// The limits of a node that may use so much memory in all.
+    /// The limits of a node whose buffers may take so many bytes in all.
     pub fn for_memory(bytes: u64) -> Self {
         let share = |divisor: u64| usize::try_from(bytes / divisor).unwrap_or(usize::MAX);
         Self {

@@ -96,7 +96,7 @@ struct Connection {
 
 impl Gate {
     pub fn new(bootstrap: Routes, seat: &Arc<Seat>) -> Arc<Self> {
-        let shares = Shares::of(seat.config.memory);
+        let shares = Shares::of(seat.config.buffer_memory());
         Arc::new(Self {
             seat: Arc::clone(seat),
             bootstrap: bootstrap.prepare(),
