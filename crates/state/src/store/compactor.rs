@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use lsm_tree::compaction::Leveled;
+use lsm_tree::compaction::{Leveled, PullDown};
 use lsm_tree::{AbstractTree, AnyTree, SeqNo};
 
 use super::disk::tree_error;
@@ -17,6 +17,11 @@ use crate::{Error, Result};
 const TABLE_BYTES: u64 = 64 << 20;
 /// So many ingested tables are merged at once.
 const MERGE_AT_TABLES: u8 = 8;
+/// The most that the level below the ingested tables is meant to hold.
+const FIRST_LEVEL_BYTES: u64 = TABLE_BYTES * MERGE_AT_TABLES as u64;
+/// Ingested tables so many times smaller than that level are merged only with each other.
+/// Otherwise a trickle of writes would have the whole level rewritten every few syncs.
+const TRICKLE_RATIO: u64 = 16;
 /// Each unmerged run slows every read, so ingestion waits at this many.
 const STALL_AT_RUNS: usize = 24;
 /// The whole tree is merged once one row in so many is a deletion, which frees their space.
@@ -34,6 +39,9 @@ struct Shared {
     path: PathBuf,
     status: Mutex<Status>,
     changed: Condvar,
+    /// Held while a run is added to the top level. The tree takes the run that came last for the
+    /// newest, so a merge there that outlasted an ingestion would bring old values back.
+    top: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -45,12 +53,7 @@ struct Status {
 
 impl Compactor {
     pub fn start(tree: AnyTree, path: &Path) -> Result<Self> {
-        let shared = Arc::new(Shared {
-            tree,
-            path: path.to_owned(),
-            status: Mutex::default(),
-            changed: Condvar::new(),
-        });
+        let shared = Arc::new(Shared::new(tree, path));
         let thread = thread::Builder::new().name("compact".to_owned()).spawn({
             let shared = Arc::clone(&shared);
             move || shared.work()
@@ -66,8 +69,9 @@ impl Compactor {
         self.shared.update(|status| status.wanted = true);
     }
 
-    /// Waits until the tree can take another run. Fails if a merge has failed.
-    pub fn wait_for_room(&self) -> Result<()> {
+    /// Waits until the tree can take another run, which must be added while the guard is held.
+    /// Fails if a merge has failed.
+    pub fn wait_for_room(&self) -> Result<MutexGuard<'_, ()>> {
         let shared = &self.shared;
         let mut status = shared
             .wait_until(|status| status.stopped || shared.tree.l0_run_count() < STALL_AT_RUNS);
@@ -76,7 +80,8 @@ impl Compactor {
             let earlier = || Error::damaged(&shared.path, "an earlier merge of tables failed");
             return Err(status.failure.take().unwrap_or_else(earlier));
         }
-        Ok(())
+        drop(status);
+        Ok(shared.lock_top())
     }
 }
 
@@ -91,6 +96,16 @@ impl Drop for Compactor {
 }
 
 impl Shared {
+    fn new(tree: AnyTree, path: &Path) -> Self {
+        Self {
+            tree,
+            path: path.to_owned(),
+            status: Mutex::default(),
+            changed: Condvar::new(),
+            top: Mutex::default(),
+        }
+    }
+
     fn work(&self) {
         while self.next_turn() {
             let result = self.step();
@@ -119,13 +134,32 @@ impl Shared {
         let weight = ROWS_PER_TOMBSTONE + tree.l0_run_count() as u64;
         if tree.tombstone_count() * weight > tree.approximate_len() as u64 {
             tree.major_compact(TABLE_BYTES, KEEP_NO_HISTORY)?;
-        } else {
+        } else if !self.merge_trickle()? {
             let strategy = Leveled::default()
                 .with_l0_threshold(MERGE_AT_TABLES)
                 .with_table_target_size(TABLE_BYTES);
             tree.compact(Arc::new(strategy), KEEP_NO_HISTORY)?;
         }
         Ok(tree.current_version().id() != before)
+    }
+
+    /// Merges the ingested tables into one, if they are many but small, and says whether it did.
+    fn merge_trickle(&self) -> lsm_tree::Result<bool> {
+        let _top = self.lock_top();
+        let version = self.tree.current_version();
+        let below = version.iter_levels().skip(1).find(|it| !it.is_empty());
+        let spared = below.map_or(0, |level| level.size().min(FIRST_LEVEL_BYTES));
+
+        let is_due = version.l0().table_count() >= MERGE_AT_TABLES.into()
+            && version.l0().size() * TRICKLE_RATIO < spared;
+        if is_due {
+            (self.tree).compact(Arc::new(PullDown(0, 0)), KEEP_NO_HISTORY)?;
+        }
+        Ok(is_due)
+    }
+
+    fn lock_top(&self) -> MutexGuard<'_, ()> {
+        self.top.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn update(&self, change: impl FnOnce(&mut Status)) {
@@ -137,5 +171,40 @@ impl Shared {
         let status = self.status.lock().unwrap_or_else(PoisonError::into_inner);
         let status = self.changed.wait_while(status, |status| !ready(status));
         status.unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use lsm_tree::{Config, SequenceNumberCounter};
+
+    use super::*;
+
+    #[test]
+    fn a_trickle_of_writes_leaves_the_large_tables_alone() {
+        let directory = tempfile::tempdir().unwrap();
+        let counter = SequenceNumberCounter::default;
+        let tree = Config::new(directory.path(), counter(), counter()).open();
+        let shared = Shared::new(tree.unwrap(), directory.path());
+        let sync = |rows: u32, value: u8| {
+            let mut ingestion = shared.tree.ingestion().unwrap();
+            for row in 0..rows {
+                ingestion.write(row.to_be_bytes(), [value; 100]).unwrap();
+            }
+            ingestion.finish().unwrap();
+            while shared.step().unwrap() {}
+        };
+        let bottom = || shared.tree.current_version().level(6).unwrap().list_ids();
+
+        sync(10_000, 0);
+        let large = bottom();
+        for value in 1..=20 {
+            sync(2, value);
+            assert!(shared.tree.l0_run_count() < MERGE_AT_TABLES.into());
+        }
+        assert_eq!(bottom(), large);
+
+        (21..=28).for_each(|value| sync(1_000, value));
+        assert_ne!(bottom(), large);
     }
 }

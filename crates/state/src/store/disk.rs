@@ -137,7 +137,7 @@ impl Store for FjallStore {
 
     fn ingest(&self, edits: Edits<'_>) -> Result<()> {
         let failed = |error| database_error(self.path(), error);
-        self.shared.compactor.wait_for_room()?;
+        let _room = self.shared.compactor.wait_for_room()?;
 
         let mut ingestion = self.shared.keyspace.start_ingestion().map_err(failed)?;
         for edit in edits {

@@ -170,3 +170,29 @@ fn space_levels_off_under_overwrites_and_is_freed_by_removal() {
     node.settle();
     await_size_below(&path, 50_000);
 }
+
+#[test]
+fn small_syncs_that_race_with_merges_bring_no_old_row_back() {
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("state");
+    let row = |number: u32| [&[3][..], &number.to_be_bytes()].concat();
+    let edit = |number, value: Option<Vec<u8>>| Ok((row(number).into(), value.map(Into::into)));
+
+    let store = FjallStore::open_or_create(&path, CACHE).unwrap();
+    let bulk = (0..4_000).map(|number| edit(number, Some(vec![0; 1_000])));
+    store.ingest(Box::new(bulk)).unwrap();
+
+    let check = |store: &FjallStore, round: u8| {
+        assert_eq!(store.get(&row(0)).unwrap().unwrap()[..], [round]);
+        for deleted in 1..=round {
+            assert_eq!(store.get(&row(deleted.into())).unwrap(), None);
+        }
+    };
+    for round in 1..=60 {
+        let edits = [edit(0, Some(vec![round])), edit(round.into(), None)];
+        store.ingest(Box::new(edits.into_iter())).unwrap();
+        check(&store, round);
+    }
+    drop(store);
+    check(&FjallStore::open(&path, CACHE).unwrap(), 60);
+}
