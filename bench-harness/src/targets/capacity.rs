@@ -70,6 +70,8 @@ pub fn large(lab: &mut Lab) -> Result<()> {
     };
     let spec = Spec {
         keys: lab.amount(5_000_000),
+        // Merges come in long bursts, which a short run might miss or never leave.
+        duration: lab.time(30),
         ..small
     };
     let [many, few] = [spec, small].map(|it| format!("{} keys", figure::number(it.keys as f64)));

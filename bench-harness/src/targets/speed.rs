@@ -98,7 +98,13 @@ pub fn groups(lab: &mut Lab) -> Result<()> {
     lab.add(Row::new("puts with 256 groups, against 16", "70% or more").ratio(&many, &few, 0.7))
 }
 
+/// A fixed load makes smaller batches as nodes are added. One that grows keeps them full.
 pub fn nodes(lab: &mut Lab) -> Result<()> {
+    cost_by_nodes(lab, "512 in flight", |_| 512)?;
+    cost_by_nodes(lab, "1,024 in flight for each node", |nodes| 1024 * nodes)
+}
+
+fn cost_by_nodes(lab: &mut Lab, load: &str, in_flight: fn(usize) -> usize) -> Result<()> {
     let (mut costs, mut errors) = (Vec::new(), 0);
     for nodes in [3, 6, 9] {
         // So many groups divide evenly among each number of nodes.
@@ -107,14 +113,18 @@ pub fn nodes(lab: &mut Lab) -> Result<()> {
             groups: 18,
             ..Shape::default()
         };
-        let run = Contender::skerry("Skerry", shape, lab.spec()).run(&lab.site)?;
+        let spec = Spec {
+            concurrency: in_flight(nodes),
+            ..lab.spec()
+        };
+        let run = Contender::skerry("Skerry", shape, spec).run(&lab.site)?;
         costs.push(run.node_cpu_us_per_op());
         errors += run.errors;
     }
 
     let shown: Vec<_> = costs.iter().map(|&cost| figure::micros(cost)).collect();
     let measure =
-        "a node's CPU time for each put of the cluster, at 3, 6 and 9 nodes with 18 groups";
+        format!("a node's CPU time for each put of the cluster, at 3, 6 and 9 nodes, with {load}");
     lab.add(
         Row::new(measure, "falls")
             .result(
