@@ -11,7 +11,7 @@ use crate::program::PATIENCE;
 
 fn small_node() -> Cluster {
     let builder = Cluster::builder().nodes(1).groups(1);
-    builder.flags(&["--memory", "64MiB"]).start()
+    builder.flags(&["--memory", "128MiB"]).start()
 }
 
 /// A connection whose streams take little more than their readers ask for.
@@ -74,7 +74,7 @@ async fn unread_responses_are_capped_and_given_back_when_their_client_goes() {
     client.put("large", vec![7; 1 << 20]).await.unwrap();
     let channel = connect(&cluster).await;
 
-    // A sixteenth of the memory holds three of them.
+    // The share for replies, 4 MiB, holds three of them.
     let mut unread = Vec::new();
     for _ in 0..3 {
         unread.push(ask(&channel, "large").await.unwrap());
