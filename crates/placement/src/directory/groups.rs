@@ -68,7 +68,9 @@ impl Directory {
             .filter(|_| !hosts.is_empty())?;
 
         let mut edit = self.edit();
-        let spread = Spread::new(hosts, self.routes());
+        let absent = self.absent_voter(hosts, namespace.replicas);
+        let hosts: Vec<&Node> = hosts.iter().copied().chain(&absent).collect();
+        let spread = Spread::new(&hosts, self.routes());
         let ids = (unfinished.first.0..).map(GroupId);
         let spans = ids.zip(Span::partition(namespace.id, unfinished.groups));
         let mut made = unfinished.made;
@@ -84,6 +86,20 @@ impl Directory {
         };
         edit.replace(&Row::Namespace(namespace.id), &namespace);
         Some(edit.finish())
+    }
+
+    /// A member to vote beside `hosts`, if they are too few and even in number. The quorum is no
+    /// larger with it, and once it is back the group can lose any one of the others.
+    fn absent_voter(&self, hosts: &[&Node], replicas: u32) -> Option<Node> {
+        let is_needed = hosts.len() < replicas as usize && hosts.len().is_multiple_of(2);
+        let is_absent = |node: &&Node| hosts.iter().all(|host| host.id != node.id);
+        let mut absent = self.nodes().filter(is_absent);
+        let node = absent.find(|node| is_needed && node.is_member())?;
+        // With no weight, it is not picked to lead.
+        Some(Node {
+            weight: 0.0,
+            ..node.clone()
+        })
     }
 
     /// Drops a namespace. Each node frees its data when it hears.

@@ -134,6 +134,22 @@ fn bad_edits_of_nodes_are_refused() {
 }
 
 #[test]
+fn a_namespace_made_while_one_node_of_three_is_down_still_has_three_voters() {
+    let mut rows = Rows::found(&[""; 3], 1, 3);
+    rows.edit(|it| it.create_namespace(&namespace("new", true, 6)).unwrap().1);
+    let up: Vec<Node> = rows.directory.nodes().skip(1).cloned().collect();
+    rows.edit(|it| it.continue_namespace(&Vec::from_iter(&up)).unwrap());
+
+    let made: Vec<_> = rows.directory.routes().skip(2).collect();
+    assert_eq!(made.len(), 6);
+    for route in made {
+        assert_eq!(route.roster.voters.len(), 3);
+        let leader = rows.directory.first_leader(route.group).unwrap();
+        assert_ne!(leader, NodeId(1));
+    }
+}
+
+#[test]
 fn a_large_namespace_is_made_and_cleared_away_in_batches() {
     let mut rows = Rows::found(&[""; 3], 2, 3);
     let new = namespace("big", true, 1500);
