@@ -40,7 +40,7 @@ impl Cluster {
     }
 
     /// Whether every group would keep a quorum without these nodes and the destroyed ones, even if
-    /// a learner among them is being promoted.
+    /// a learner among them is being promoted, or the cluster is shrinking.
     pub(crate) fn can_do_without(&self, nodes: &[NodeId]) -> bool {
         let is_lost = |node| nodes.contains(&node) || !self.nodes.contains_key(&node);
         let Some(directory) = self.directory() else {
@@ -58,10 +58,23 @@ impl Cluster {
         directory
             .namespaces()
             .all(|namespace| namespace.unfinished.is_none())
+            && self.outvotes(nodes, None)
             && rosters.all(|roster| {
                 let lost = roster.members().filter(|member| is_lost(member.node));
                 2 * lost.count() < roster.voters.len()
             })
+    }
+
+    /// Whether the members that stay, once `leaving` has left too, keep a majority without `lost`
+    /// and the destroyed nodes. A directory that shrinks to two voters needs them both.
+    pub(crate) fn outvotes(&self, lost: &[NodeId], leaving: Option<NodeId>) -> bool {
+        let known = self.directory().into_iter().flat_map(Directory::nodes);
+        let (gone, left): (Vec<NodeId>, Vec<NodeId>) = known
+            .filter(|node| node.is_member())
+            .map(|node| node.id)
+            .filter(|node| Some(*node) != leaving && !self.dismissed.contains(node))
+            .partition(|node| lost.contains(node) || !self.nodes.contains_key(node));
+        gone.len() < left.len()
     }
 
     /// One line for each replica of a group that is up, for the message of a failure.

@@ -52,6 +52,8 @@ pub struct Cluster {
     work: u64,
     /// The node that last gave each [`Cue`].
     pub(crate) cues: [Option<NodeId>; 2],
+    /// The nodes whose removal has been asked for, whether or not the directory shows it yet.
+    pub(crate) dismissed: Vec<NodeId>,
 }
 
 /// A good moment for a fault.
@@ -123,6 +125,7 @@ impl Cluster {
             burst: (0, 0),
             work: 0,
             cues: [None; 2],
+            dismissed: Vec::new(),
             setup,
         };
 

@@ -131,7 +131,9 @@ async fn perform(world: &World, operation: Operation, families: &[Family]) -> Op
             .await
         }
         Operation::Join if nodes.len() < MOST_NODES => join(world, None).await,
-        Operation::Remove => {
+        Operation::Remove if world.cluster().outvotes(&[], Some(node)) => {
+            world.cluster().directory()?.begin_removal(node).ok()?;
+            world.cluster().dismissed.push(node);
             edit(world, |directory| {
                 Some(((), directory.begin_removal(node).ok()?))
             })
@@ -139,7 +141,7 @@ async fn perform(world: &World, operation: Operation, families: &[Family]) -> Op
         }
         Operation::Wipe if world.cluster().can_do_without(&[node]) => join(world, Some(node)).await,
         Operation::Namespace => use_scratch_namespace(world).await,
-        Operation::Join | Operation::Wipe => None,
+        Operation::Join | Operation::Remove | Operation::Wipe => None,
     }
 }
 
