@@ -47,7 +47,8 @@ impl Error {
     }
 
     /// The message without the verdict, for use within another.
-    pub(crate) fn cause(self) -> String {
+    #[doc(hidden)]
+    pub fn cause(self) -> String {
         match self {
             Self::Unavailable(cause) | Self::Full(cause) | Self::OutcomeUnknown(cause) => cause,
             other => other.to_string(),

@@ -95,9 +95,9 @@ impl Client {
         self.submit(Submission::new(action, self.timeout))
     }
 
-    /// As [`Client::run`], for a write whose expiry an application has given.
+    /// As [`Client::run`], for what an application has put together.
     pub(crate) fn run_write(&self, action: Action) -> Response {
-        match action.validate_expiry_units() {
+        match action.validate_for_application() {
             Ok(()) => self.run(action),
             Err(invalid) => Response::refused(invalid.into()),
         }

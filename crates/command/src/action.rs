@@ -4,9 +4,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use skerry_router::{GroupId, Key, Span};
 
+use crate::commit::Step;
 use crate::{Level, Timestamp};
 
-/// One atomic step of one group.
+/// One atomic step: of one group, unless it is a transaction that [spans tags](Transaction::spans_tags).
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Action {
     /// An operation on one key. Gives [`Outcome::One`](crate::Outcome::One).
@@ -19,6 +20,8 @@ pub enum Action {
     DeletePage(Box<Scan>),
     /// The cluster's own work, which only an administrator may ask for.
     Control(Box<Control>),
+    /// One group's share of a transaction across tags.
+    Step(Box<Step>),
 }
 
 /// A verb and the key that it acts on.
@@ -164,7 +167,7 @@ pub struct Condition {
     pub check: Check,
 }
 
-/// Conditions, then one list of operations or another, on keys that cannot be parted.
+/// Conditions, then one list of operations or another, on keys of one namespace.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Transaction {
     /// What must all hold for `then` to run.
@@ -224,7 +227,8 @@ pub enum Control {
         /// Picked at random.
         id: u64,
     },
-    /// Pins, and refuses writes and splits until a release or for `micros`. Gives the route.
+    /// Pins, and refuses writes and splits until a release or for `micros`. Gives the route. It is
+    /// refused while a key is locked, and meanwhile keeps transactions from taking more locks.
     Hold {
         /// Picked at random.
         id: u64,
@@ -263,4 +267,6 @@ pub enum Control {
     /// Says that the group's time is so many microseconds ahead of the wall time in which keys
     /// expire, unless it has been told of more.
     Rewind(u64),
+    /// Reads which keys transactions have locked. Gives [`Outcome::Locks`](crate::Outcome::Locks).
+    Locks,
 }

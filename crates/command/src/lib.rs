@@ -11,6 +11,7 @@
 
 mod action;
 mod cluster;
+pub mod commit;
 pub mod cut;
 mod level;
 pub mod limits;

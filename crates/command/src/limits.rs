@@ -18,6 +18,9 @@ pub const WRITTEN_BYTES: usize = 16 << 20;
 /// The most operations in a transaction, counting both lists. It may have as many conditions.
 pub const OPERATIONS: usize = 1_000;
 
+/// The same for Redis, from level 2. A cache library sets 10,000 keys and then expires each.
+pub const BULK_OPERATIONS: usize = 32_000;
+
 /// The most items in a page. A scan that asks for more gets this many.
 pub const PAGE_ITEMS: u32 = 10_000;
 

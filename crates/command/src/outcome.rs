@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use skerry_router::{Key, Route};
 
 use crate::Timestamp;
+use crate::commit::{HeldLocks, StepOutcome};
 
 /// The result of an action. A retried write gets the same one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -42,6 +43,10 @@ pub enum Outcome {
     Hash(u128),
     /// This replica has no such pin: it has not reached it, skipped it, or let it go.
     NoPin,
+    /// The result of a step.
+    Step(Box<StepOutcome>),
+    /// The group's oldest locks, oldest first.
+    Locks(Vec<HeldLocks>),
 }
 
 /// The result of one operation.

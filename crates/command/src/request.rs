@@ -100,7 +100,22 @@ pub enum Refusal {
     Denied(String),
     /// Not run: the namespace has been dropped.
     NoNamespace,
-    /// Not run: it would add data, and too few of the group's disks have room. A client of 0.1.0
-    /// cannot decode this, and is told [`Refusal::Overloaded`].
+    /// Not run: it would add data, and too few of the group's disks have room.
     Full,
+    /// Not run: a transaction has locked one of its keys. Try again after a pause.
+    Locked,
+    /// Not run: this node could not commit the transaction, as the text explains. Try another.
+    Uncommitted(String),
+}
+
+impl Refusal {
+    /// The nearest refusal that a client of 0.1.0 can decode.
+    #[must_use]
+    pub fn at_level_one(self) -> Self {
+        match self {
+            Self::Full | Self::Uncommitted(_) => Self::Overloaded,
+            Self::Locked => Self::Held,
+            known => known,
+        }
+    }
 }

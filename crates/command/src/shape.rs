@@ -4,9 +4,10 @@
 
 use skerry_router::{Key, Route};
 
+use crate::commit::Step;
 use crate::{
     Action, Answer, Call, Check, Control, Level, Operation, Outcome, Refusal, Reply, Request,
-    Transaction, Verb,
+    Transaction, Verb, limits,
 };
 
 /// Covers the tags, lengths and numbers around one operation or answer.
@@ -22,6 +23,7 @@ impl Action {
             Self::Transaction(transaction) => transaction.keys().next(),
             Self::Scan(scan) | Self::DeletePage(scan) => Some(&scan.span.start),
             Self::Control(_) => None,
+            Self::Step(step) => step.routing_key(),
         }
     }
 
@@ -34,19 +36,38 @@ impl Action {
                 .all(|operation| operation.verb.is_read_only()),
             Self::Scan(_) => true,
             Self::DeletePage(_) => false,
-            Self::Control(control) => {
-                matches!(**control, Control::Midpoint { .. } | Control::Hash { .. })
-            }
+            Self::Control(control) => matches!(
+                **control,
+                Control::Midpoint { .. } | Control::Hash { .. } | Control::Locks
+            ),
+            Self::Step(step) => matches!(**step, Step::Read(_)),
         }
+    }
+
+    /// Whether it is a transaction that no one group can run, so that a node must coordinate it.
+    pub fn spans_tags(&self) -> bool {
+        matches!(self, Self::Transaction(transaction) if transaction.spans_tags())
+    }
+
+    /// Whether only a node may send it.
+    pub fn is_internal(&self) -> bool {
+        matches!(self, Self::Step(_))
     }
 
     /// Whether it is a write that reads values too. Its outcome may then be large, however small
     /// it is itself, and cannot be had again by running it twice.
     pub fn writes_and_returns_values(&self) -> bool {
-        let Self::Transaction(transaction) = self else {
-            return false;
-        };
-        !self.is_read_only() && transaction.keys_read().next().is_some()
+        let reads = |it: &Transaction| it.keys_read().next().is_some();
+        self.transactions().iter().any(reads) && !self.is_read_only()
+    }
+
+    /// The transaction, or the parts of one, that it evaluates.
+    pub(crate) fn transactions(&self) -> &[Transaction] {
+        match self {
+            Self::Transaction(transaction) => std::slice::from_ref(transaction),
+            Self::Step(step) => step.parts(),
+            Self::One(_) | Self::Scan(_) | Self::DeletePage(_) | Self::Control(_) => &[],
+        }
     }
 
     /// Whether it may leave more data than it found, and so must wait while disks are full.
@@ -62,8 +83,9 @@ impl Action {
     fn has_verb(&self, wanted: impl Fn(&Verb) -> bool) -> bool {
         match self {
             Self::One(operation) => wanted(&operation.verb),
-            Self::Transaction(transaction) => transaction.operations().any(|it| wanted(&it.verb)),
-            Self::Scan(_) | Self::DeletePage(_) | Self::Control(_) => false,
+            _ => (self.transactions().iter())
+                .flat_map(Transaction::operations)
+                .any(|it| wanted(&it.verb)),
         }
     }
 
@@ -73,9 +95,11 @@ impl Action {
         match self {
             Self::Control(control) => match **control {
                 Control::RaiseLevel(level) => level.max(Level::TWO),
-                Control::Rewind(_) => Level::TWO,
+                Control::Rewind(_) | Control::Locks => Level::TWO,
                 _ => Level::ONE,
             },
+            Self::Transaction(it) if it.longest_list() > limits::OPERATIONS => Level::TWO,
+            Self::Step(_) => Level::TWO,
             _ => Level::ONE,
         }
     }
@@ -84,13 +108,8 @@ impl Action {
     pub fn size(&self) -> usize {
         match self {
             Self::One(operation) => operation.size(),
-            Self::Transaction(transaction) => {
-                let conditions = transaction.conditions.iter().map(|condition| {
-                    ITEM_OVERHEAD + condition.key.as_bytes().len() + condition.check.size()
-                });
-                let operations = transaction.operations().map(Operation::size);
-                ITEM_OVERHEAD + conditions.chain(operations).sum::<usize>()
-            }
+            Self::Transaction(transaction) => transaction.size(),
+            Self::Step(step) => step.size(),
             Self::Scan(scan) | Self::DeletePage(scan) => {
                 let span = scan.span.start.as_bytes().len() + scan.span.end.as_bytes().len();
                 let to = scan.to.as_ref().map_or(0, |to| to.len());
@@ -131,6 +150,32 @@ impl Transaction {
     pub fn keys(&self) -> impl Iterator<Item = &Key> {
         let conditions = self.conditions.iter().map(|condition| &condition.key);
         conditions.chain(self.operations().flat_map(Operation::keys))
+    }
+
+    /// Whether a split could part two of its keys.
+    pub fn spans_tags(&self) -> bool {
+        self.separable_keys().is_some()
+    }
+
+    /// Two keys that a split could part.
+    pub(crate) fn separable_keys(&self) -> Option<(&Key, &Key)> {
+        let mut keys = self.keys();
+        let first = keys.next()?;
+        Some((first, keys.find(|key| !key.is_inseparable_from(first))?))
+    }
+
+    /// How many operations it has in all, or how many conditions if they are more.
+    fn longest_list(&self) -> usize {
+        (self.conditions.len()).max(self.then.len() + self.otherwise.len())
+    }
+
+    /// About how many bytes it takes.
+    pub fn size(&self) -> usize {
+        let conditions = self.conditions.iter().map(|condition| {
+            ITEM_OVERHEAD + condition.key.as_bytes().len() + condition.check.size()
+        });
+        let operations = self.operations().map(Operation::size);
+        ITEM_OVERHEAD + conditions.chain(operations).sum::<usize>()
     }
 }
 
@@ -256,6 +301,10 @@ impl Outcome {
             }
             Self::Routes(routes) => routes_size(routes),
             Self::Midpoint(key) => key_size(key),
+            Self::Step(outcome) => outcome.size(),
+            Self::Locks(locks) => (locks.iter())
+                .map(|it| 2 * ITEM_OVERHEAD + it.home.as_bytes().len() + it.first.as_bytes().len())
+                .sum(),
             Self::Aborted { .. }
             | Self::Done
             | Self::Released { .. }
@@ -271,7 +320,7 @@ impl Refusal {
     pub fn size(&self) -> usize {
         let contents = match self {
             Self::WrongGroup(routes) => routes_size(routes),
-            Self::Invalid(text) | Self::Denied(text) => text.len(),
+            Self::Invalid(text) | Self::Denied(text) | Self::Uncommitted(text) => text.len(),
             _ => 0,
         };
         ITEM_OVERHEAD + contents

@@ -2,6 +2,7 @@
 
 use skerry_router::{Key, Span};
 
+use crate::commit::Step;
 use crate::{
     Action, Control, Expiry, Level, Mode, Operation, Refusal, Request, Scan, Timestamp,
     Transaction, Verb, limits,
@@ -9,6 +10,8 @@ use crate::{
 
 /// A boundary may be a namespace, a bucket, the longest key and one byte more.
 const BOUNDARY_BYTES: usize = limits::KEY_BYTES + 7;
+/// What a step may add to the request that it is a part of.
+const STEP_ALLOWANCE: usize = 64 << 10;
 /// How much of a key an error message repeats.
 const SHOWN_BYTES: usize = 64;
 
@@ -29,15 +32,28 @@ pub enum Invalid {
     )]
     RequestTooLarge(usize),
     /// A transaction is past its limit.
-    #[error("the transaction has {0} operations, past the limit of 1000; send it in several parts")]
-    TooManyOperations(usize),
+    #[error("the transaction has {0} operations, past the limit of {1}; send it in several parts")]
+    TooManyOperations(usize, usize),
     /// A transaction is past its limit.
-    #[error("the transaction has {0} conditions, past the limit of 1000; send it in several parts")]
-    TooManyConditions(usize),
+    #[error("the transaction has {0} conditions, past the limit of {1}; send it in several parts")]
+    TooManyConditions(usize, usize),
     /// A transaction names no key, so it has no group.
     #[error("the transaction is empty; give it a condition or an operation")]
     EmptyTransaction,
-    /// A split could part two keys of one atomic step.
+    /// A transaction leaves its namespace.
+    #[error(
+        "the keys \"{0}\" and \"{1}\" are in different namespaces, so they cannot change together; \
+         keep a transaction within one namespace"
+    )]
+    TwoNamespaces(String, String),
+    /// A transaction spans tags before the cluster can coordinate one.
+    #[error(
+        "the keys \"{0}\" and \"{1}\" can change together only once every node is upgraded and \
+         `skerry upgrade finalize` has been run; until then give both the same tag, which is the \
+         part between the first {{ and the next }}"
+    )]
+    NotFinalized(String, String),
+    /// A split could part two keys of one operation.
     #[error(
         "the keys \"{0}\" and \"{1}\" may come to live in different groups, so they cannot change \
          together; give both the same tag, which is the part between the first {{ and the next }}, \
@@ -106,10 +122,10 @@ impl Request {
 }
 
 impl Action {
-    /// Checks the limits, that keys are well formed, and that no split can part them.
+    /// Checks the limits, that keys are well formed, and that no split can part an operation.
     pub fn validate(&self) -> Result<(), Invalid> {
         match self {
-            Self::One(operation) => validate_operation(operation, &operation.key)?,
+            Self::One(operation) => validate_operation(operation)?,
             Self::Transaction(transaction) => validate_transaction(transaction)?,
             Self::Scan(scan) => validate_scan(scan)?,
             Self::DeletePage(scan) => {
@@ -117,19 +133,31 @@ impl Action {
                 validate_scan(scan)?;
             }
             Self::Control(control) => validate_control(control)?,
+            Self::Step(step) => return validate_step(step),
         }
         at_most(self.size(), limits::REQUEST_BYTES, Invalid::RequestTooLarge)
     }
-}
 
-impl Action {
-    /// Refuses an expiry whose time can only be in the wrong unit, and would delete its key at
-    /// once or keep it for ever. Only the frontends where a caller states microseconds ask.
-    pub fn validate_expiry_units(&self) -> Result<(), Invalid> {
+    /// What every frontend but Redis asks besides. It refuses a long transaction, and an expiry whose
+    /// time can only be in the wrong unit, and would delete its key at once or keep it for ever.
+    pub fn validate_for_application(&self) -> Result<(), Invalid> {
         match self {
             Self::One(operation) => validate_expiry_unit(operation),
-            Self::Transaction(it) => it.operations().try_for_each(validate_expiry_unit),
-            Self::Scan(_) | Self::DeletePage(_) | Self::Control(_) => Ok(()),
+            Self::Transaction(it) => {
+                validate_counts(it, limits::OPERATIONS)?;
+                it.operations().try_for_each(validate_expiry_unit)
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Transaction {
+    /// Checks that a cluster of this level can run it.
+    pub fn validate_at(&self, level: Level) -> Result<(), Invalid> {
+        match self.separable_keys().filter(|_| level < Level::TWO) {
+            Some((one, other)) => Err(Invalid::NotFinalized(shown(one), shown(other))),
+            None => Ok(()),
         }
     }
 }
@@ -157,33 +185,60 @@ fn validate_expiry_unit(operation: &Operation) -> Result<(), Invalid> {
     Err(Invalid::ExpiryUnit { time, unit })
 }
 
-fn validate_transaction(transaction: &Transaction) -> Result<(), Invalid> {
+fn validate_counts(transaction: &Transaction, most: usize) -> Result<(), Invalid> {
     let operations = transaction.then.len() + transaction.otherwise.len();
-    at_most(operations, limits::OPERATIONS, Invalid::TooManyOperations)?;
+    require(
+        operations <= most,
+        Invalid::TooManyOperations(operations, most),
+    )?;
     let conditions = transaction.conditions.len();
-    at_most(conditions, limits::OPERATIONS, Invalid::TooManyConditions)?;
-
-    let first = transaction.keys().next().ok_or(Invalid::EmptyTransaction)?;
-    for condition in &transaction.conditions {
-        validate_key(&condition.key, first)?;
-        validate_value(condition.check.size())?;
-    }
-    transaction
-        .operations()
-        .try_for_each(|operation| validate_operation(operation, first))
+    require(
+        conditions <= most,
+        Invalid::TooManyConditions(conditions, most),
+    )
 }
 
-fn validate_operation(operation: &Operation, first: &Key) -> Result<(), Invalid> {
-    for key in operation.keys() {
-        validate_key(key, first)?;
+fn validate_transaction(transaction: &Transaction) -> Result<(), Invalid> {
+    validate_counts(transaction, limits::BULK_OPERATIONS)?;
+    for condition in &transaction.conditions {
+        validate_key(&condition.key)?;
+        validate_value(condition.check.size())?;
+    }
+    transaction.operations().try_for_each(validate_operation)?;
+
+    // Rights are checked in the first key's namespace only.
+    let mut keys = transaction.keys();
+    let first = keys.next().ok_or(Invalid::EmptyTransaction)?;
+    match keys.find(|key| key.namespace() != first.namespace()) {
+        Some(other) => Err(Invalid::TwoNamespaces(shown(first), shown(other))),
+        None => Ok(()),
+    }
+}
+
+/// The transaction has been checked whole, by the node that coordinates it.
+fn validate_step(step: &Step) -> Result<(), Invalid> {
+    let has_keys = |part: &Transaction| part.keys().next().is_some();
+    let is_routable = step.routing_key().is_some() && step.parts().iter().all(has_keys);
+    require(is_routable, Invalid::EmptyTransaction)?;
+    let most = limits::REQUEST_BYTES + STEP_ALLOWANCE;
+    at_most(step.size(), most, Invalid::RequestTooLarge)
+}
+
+fn validate_operation(operation: &Operation) -> Result<(), Invalid> {
+    validate_key(&operation.key)?;
+    for key in operation.keys().skip(1) {
+        validate_key(key)?;
+        if !key.is_inseparable_from(&operation.key) {
+            return Err(Invalid::Separable(shown(&operation.key), shown(key)));
+        }
     }
     validate_value(operation.verb.payload().len())?;
     if let Some(check) = operation.verb.check() {
         validate_value(check.size())?;
     }
     if let Verb::PutAllIfAbsent { others, .. } = &operation.verb {
-        let count = others.len() + 1;
-        at_most(count, limits::OPERATIONS, Invalid::TooManyOperations)?;
+        let (count, most) = (others.len() + 1, limits::OPERATIONS);
+        require(count <= most, Invalid::TooManyOperations(count, most))?;
         for (_, value) in others {
             validate_value(value.len())?;
         }
@@ -191,16 +246,10 @@ fn validate_operation(operation: &Operation, first: &Key) -> Result<(), Invalid>
     Ok(())
 }
 
-fn validate_key(key: &Key, first: &Key) -> Result<(), Invalid> {
+fn validate_key(key: &Key) -> Result<(), Invalid> {
     let length = key.user_key().len();
     at_most(length, limits::KEY_BYTES, Invalid::KeyTooLarge)?;
-    require(key.is_well_formed(), Invalid::MalformedKey)?;
-
-    if std::ptr::eq(key, first) || key.is_inseparable_from(first) {
-        Ok(())
-    } else {
-        Err(Invalid::Separable(shown(first), shown(key)))
-    }
+    require(key.is_well_formed(), Invalid::MalformedKey)
 }
 
 fn validate_value(length: usize) -> Result<(), Invalid> {

@@ -13,8 +13,8 @@ use crate::{Reply, Timestamp};
 /// The version of this encoding, which goes beside every payload.
 pub const VERSION: u32 = 1;
 
-/// The header of a stream that says who opens it. 0.1.0 sends none, and knows no
-/// [`Refusal::Full`](crate::Refusal::Full).
+/// The header of a stream that says who opens it. 0.1.0 sends none, and knows
+/// [fewer refusals](crate::Refusal::at_level_one).
 pub const ROLE: &str = "skerry-role";
 /// A program's client.
 pub const CLIENT: &str = "client";

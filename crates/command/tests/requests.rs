@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use skerry_command::{
-    Action, Expiry, Invalid, Mode, Operation, Request, Scan, Transaction, Verb, limits,
+    Action, Expiry, Invalid, Level, Mode, Operation, Request, Scan, Transaction, Verb, limits,
 };
 use skerry_router::{Key, NamespaceId, Span};
 
@@ -42,22 +42,38 @@ fn each_limit_admits_its_own_size_and_names_one_more() {
     );
 
     let many = |count, length| together(vec![put(b"k", length); count]).validate();
-    assert_eq!(many(1_000, 0), Ok(()));
-    assert_eq!(many(1_001, 0), Err(Invalid::TooManyOperations(1_001)));
+    assert_eq!(many(32_000, 0), Ok(()));
+    assert_eq!(
+        many(32_001, 0),
+        Err(Invalid::TooManyOperations(32_001, 32_000))
+    );
+    let own = |count| together(vec![put(b"k", 0); count]).validate_for_application();
+    assert_eq!(own(1_000), Ok(()));
+    assert_eq!(own(1_001), Err(Invalid::TooManyOperations(1_001, 1_000)));
     assert_eq!(many(0, 0), Err(Invalid::EmptyTransaction));
     assert!(matches!(many(3, 3 << 20), Err(Invalid::RequestTooLarge(_))));
 }
 
 #[test]
-fn keys_of_different_tags_are_refused_in_one_line_that_explains_tags() {
-    assert_eq!(
-        together(vec![put(b"{a}1", 0), put(b"2{a}", 0)]).validate(),
-        Ok(())
-    );
-    let error = together(vec![put(b"{a}\n", 0), put(b"{b}", 0)])
-        .validate()
-        .unwrap_err();
-    assert!(error.to_string().contains("same tag") && !error.to_string().contains('\n'));
+fn keys_of_different_tags_are_refused_at_level_one_in_a_line_that_names_the_remedy() {
+    let of = |one, other| Transaction {
+        then: vec![put(one, 0), put(other, 0)],
+        ..Transaction::default()
+    };
+    assert_eq!(of(b"{a}1", b"2{a}").validate_at(Level::ONE), Ok(()));
+    assert_eq!(of(b"{a}\n", b"{b}").validate_at(Level::TWO), Ok(()));
+    let error = of(b"{a}\n", b"{b}").validate_at(Level::ONE).unwrap_err();
+    assert!(error.to_string().contains("finalize") && !error.to_string().contains('\n'));
+}
+
+#[test]
+fn a_transaction_keeps_to_one_namespace_and_an_operation_to_one_tag() {
+    let elsewhere = Operation {
+        key: Key::new(NamespaceId(3), b"a"),
+        ..put(b"a", 0)
+    };
+    let both = together(vec![put(b"a", 0), elsewhere]).validate();
+    assert!(matches!(both, Err(Invalid::TwoNamespaces(..))));
 
     let verb = Verb::Rename {
         to: Key::new(HASHED, b"b"),

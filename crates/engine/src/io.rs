@@ -1,6 +1,7 @@
 //! What goes into the engine, and what comes out.
 
 use bytes::Bytes;
+use skerry_command::commit::Overdue;
 use skerry_command::{Level, Request, Response, Ticket, Timestamp};
 use skerry_paxos::Time;
 use skerry_placement::{Space, StateHealth};
@@ -101,6 +102,8 @@ pub struct Effects {
     pub replies: Vec<(Ticket, Response)>,
     /// Snapshots to pull.
     pub fetches: Vec<Fetch>,
+    /// For this node's transaction coordinator, from the groups that it leads.
+    pub overdue: Vec<Overdue>,
 }
 
 /// Pull a snapshot, stage it, and answer with [`Input::Fetched`].

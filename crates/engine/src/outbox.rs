@@ -194,5 +194,6 @@ impl Outbox {
         }
         out.replies.append(&mut self.effects.replies);
         out.fetches.append(&mut self.effects.fetches);
+        out.overdue.append(&mut self.effects.overdue);
     }
 }

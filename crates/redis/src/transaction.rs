@@ -108,7 +108,9 @@ impl Watches {
         let new = keys.iter().filter(|key| !self.keys.contains_key(*key));
         match self.keys.len() + new.count() {
             ..=limits::OPERATIONS => Ok(()),
-            count => Err(skerry_command::Invalid::TooManyConditions(count).into()),
+            count => {
+                Err(skerry_command::Invalid::TooManyConditions(count, limits::OPERATIONS).into())
+            }
         }
     }
 }

@@ -10,7 +10,7 @@ use metrics::{Counter, Histogram, counter, histogram};
 use skerry_client::Client;
 use skerry_client::raw::{LocalNode, SendCalls};
 use skerry_command::wire::Topology;
-use skerry_command::{Call, Mode, Refusal, Reply, wire};
+use skerry_command::{Action, Call, Mode, Refusal, Reply, wire};
 use skerry_placement::Directory;
 use skerry_router::NodeId;
 
@@ -18,7 +18,7 @@ use crate::budget::{Budget, Shares};
 use crate::context::NodeContext;
 use crate::peer::LocalPeer;
 use crate::replies::ReplyQueue;
-use crate::threads::Event;
+use crate::threads::{Event, TransactionWork};
 
 /// This node's own replicas, as a client reaches them. Nothing is forwarded.
 #[derive(Clone)]
@@ -143,8 +143,8 @@ impl LocalNode for LocalReplicas {
 }
 
 impl Calls {
-    /// Validates calls and hands them to the engine, or refuses them if its queue is full. An empty
-    /// batch is a ping, which an empty batch of replies answers.
+    /// Validates calls and hands them to the engine or the transaction coordinator, or refuses them if
+    /// the queue is full. An empty batch is a ping, which an empty batch of replies answers.
     pub fn submit(&self, calls: Vec<Call>) {
         self.check_and_submit(calls, |_| Ok(()));
     }
@@ -163,7 +163,7 @@ impl Calls {
         admission.count(&calls);
 
         let bytes = calls.iter().map(Call::size).sum();
-        let Some(charge) = admission.budget.try_take(bytes) else {
+        let Some(mut charge) = admission.budget.try_take(bytes) else {
             let refuse = |call| refusal(call, Refusal::Overloaded);
             return self.queue.push(calls.iter().map(refuse));
         };
@@ -178,11 +178,23 @@ impl Calls {
             self.queue.push(refused.into_iter());
         }
 
-        self.replicas.local.threads.engine.send(Event::Calls {
-            stream: self.queue.stream,
-            calls,
-            charge,
-        });
+        let (threads, stream) = (&self.replicas.local.threads, self.queue.stream);
+        let spanning = Vec::from_iter(calls.extract_if(.., |it| it.request.action.spans_tags()));
+        if !spanning.is_empty() {
+            let bytes = spanning.iter().map(Call::size).sum::<usize>();
+            let _ = threads.transactions.send(TransactionWork::Calls {
+                stream,
+                calls: spanning,
+                charge: charge.split(bytes.min(charge.num_permits())),
+            });
+        }
+        if !calls.is_empty() {
+            threads.engine.send(Event::Calls {
+                stream,
+                calls,
+                charge,
+            });
+        }
     }
 
     pub(crate) fn queue(&self) -> &ReplyQueue {
@@ -191,8 +203,15 @@ impl Calls {
 }
 
 fn check(call: &Call, directory: &Directory) -> Result<(), Refusal> {
-    let valid = call.request.validate();
-    valid.map_err(|invalid| Refusal::Invalid(invalid.to_string()))?;
+    call.request.validate()?;
+    // A node that has yet to get the directory does not know the level.
+    if let Action::Transaction(transaction) = &call.request.action {
+        let valid = transaction.validate_at(directory.level());
+        valid.map_err(|invalid| match directory.cluster() {
+            Some(_) => invalid.into(),
+            None => Refusal::NotLeader { hint: None },
+        })?;
+    }
 
     match call.request.action.routing_key() {
         Some(key) if directory.is_dropped(key.namespace()) => Err(Refusal::NoNamespace),

@@ -24,7 +24,7 @@ const ALLOWANCE: usize = 64 << 10;
 /// from a stream that is over its share, so only those already in flight draw on this.
 const OVERDRAFT: usize = 24 << 20;
 
-const REASONS: [&str; 10] = [
+const REASONS: [&str; 12] = [
     "not_leader",
     "wrong_group",
     "overloaded",
@@ -35,6 +35,8 @@ const REASONS: [&str; 10] = [
     "denied",
     "no_namespace",
     "full",
+    "locked",
+    "uncommitted",
 ];
 
 /// The queues of all of a node's streams.
@@ -285,6 +287,8 @@ impl Meters {
             Refusal::Denied(_) => 7,
             Refusal::NoNamespace => 8,
             Refusal::Full => 9,
+            Refusal::Locked => 10,
+            Refusal::Uncommitted(_) => 11,
         };
         self.refusals[reason].increment(1);
     }

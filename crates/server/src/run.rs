@@ -206,9 +206,9 @@ async fn start(
     let (fetches, to_fetch) = mpsc::unbounded_channel();
     let mut links = Links::new(Arc::clone(&local), Shares::of(memory).link);
     let send = Box::new(move |to, envelope| links.send(to, envelope));
-    let log_closed = threads.start(send, fetches)?;
-
     let replicas = LocalReplicas::new(Arc::clone(&local));
+    let log_closed = threads.start(send, fetches, replicas.client())?;
+
     let client = replicas.client();
     let control = ControlPlane::new(Arc::clone(&local), client.clone());
     tokio::spawn(peer::fetch_snapshots(

@@ -38,6 +38,10 @@ pub struct Limits {
     pub deletions: usize,
     /// How long a pin lasts if nobody lets it go.
     pub pin_lifetime: Duration,
+    /// A group whose locks have this size takes no more. The largest transaction fits.
+    pub lock_bytes: usize,
+    /// How old a lock or a record is when the group's leader takes over from its coordinator.
+    pub lock_patience: Duration,
 }
 
 impl Limits {
@@ -66,6 +70,8 @@ impl Limits {
             sweep_rows: 2_000,
             deletions: 256,
             pin_lifetime: Duration::from_secs(60 * 60),
+            lock_bytes: 32 << 20,
+            lock_patience: Duration::from_millis(750),
         }
     }
 }

@@ -4,9 +4,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use skerry_command::commit::Branch;
 use skerry_command::{
-    Answer, Check, Expiry, ExpiryGuard, Failure, Item, Metadata, Operation, Outcome, Timestamp,
-    Transaction, Verb, limits,
+    Answer, Check, Condition, Expiry, ExpiryGuard, Failure, Item, Metadata, Operation, Outcome,
+    Timestamp, Transaction, Verb, limits,
 };
 use skerry_router::Key;
 
@@ -84,17 +85,30 @@ impl<'a> Scope<'a> {
     }
 
     pub fn transaction(&mut self, transaction: &Transaction) -> Result<Outcome> {
-        let mut succeeded = true;
-        for condition in &transaction.conditions {
-            let item = self.get(&condition.key)?;
-            succeeded &= self.holds(&condition.check, &condition.key, item.as_ref())?;
-        }
+        let succeeded = self.conditions(&transaction.conditions)?;
         let operations = if succeeded {
             &transaction.then
         } else {
             &transaction.otherwise
         };
+        Ok(match self.list(operations, transaction.keep_going)? {
+            Ok(answers) => Outcome::Transaction { succeeded, answers },
+            Err((index, failure)) => Outcome::Aborted { index, failure },
+        })
+    }
 
+    /// Whether they all hold.
+    pub fn conditions(&mut self, conditions: &[Condition]) -> Result<bool> {
+        let mut all_hold = true;
+        for condition in conditions {
+            let item = self.get(&condition.key)?;
+            all_hold &= self.holds(&condition.check, &condition.key, item.as_ref())?;
+        }
+        Ok(all_hold)
+    }
+
+    /// Runs operations in order. If the list fails, it leaves no changes.
+    pub fn list(&mut self, operations: &[Operation], keep_going: bool) -> Result<Branch> {
         let mut answers = Vec::with_capacity(operations.len());
         let mut read = 0;
         for (index, operation) in (0..).zip(operations) {
@@ -106,16 +120,16 @@ impl<'a> Scope<'a> {
             let failure = match answer {
                 _ if read > limits::RESPONSE_BYTES => Failure::ResponseTooLarge,
                 _ if self.written > limits::WRITTEN_BYTES => Failure::WriteTooLarge,
-                Answer::Failed(failure) if !transaction.keep_going => failure,
+                Answer::Failed(failure) if !keep_going => failure,
                 _ => {
                     answers.push(answer);
                     continue;
                 }
             };
             self.changes.clear();
-            return Ok(Outcome::Aborted { index, failure });
+            return Ok(Err((index, failure)));
         }
-        Ok(Outcome::Transaction { succeeded, answers })
+        Ok(Ok(answers))
     }
 
     pub fn operation(&mut self, Operation { key, verb }: &Operation) -> Result<Answer> {

@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
+use skerry_command::commit::Overdue;
 use skerry_command::{Action, Level, Ticket, Timestamp};
 use skerry_paxos::Slot;
 use skerry_router::{GroupId, Key, Roster, Route};
@@ -178,6 +179,8 @@ pub enum Report {
     Synced(Vec<(GroupId, Slot, Size)>),
     /// A group's next sweep has work at another time.
     SweepAt(GroupId, Option<Timestamp>),
+    /// A sweep found locks or records that their coordinators have left for too long.
+    Overdue(GroupId, Vec<Overdue>),
     /// A read met a key that has expired by the clock alone. It has not been answered.
     NeedsLog {
         /// The group.

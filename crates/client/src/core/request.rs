@@ -96,6 +96,7 @@ pub(super) enum Cause {
     Unreachable(NodeId),
     Overloaded,
     Held,
+    Locked,
 }
 
 #[derive(Debug)]
@@ -109,6 +110,8 @@ pub(super) struct Pending<T> {
     pub generation: u64,
     pub attempt: Option<Attempt>,
     pub cause: Cause,
+    /// Why a node last could not commit it, if it is a transaction across tags.
+    pub uncommitted: Option<Box<str>>,
     /// How many redirections it has followed since it last waited.
     pub hops: u8,
     pub pauses: u32,
@@ -131,6 +134,7 @@ impl<T> Pending<T> {
             generation: 0,
             attempt: None,
             cause: Cause::Queued,
+            uncommitted: None,
             hops: 0,
             pauses: 0,
             resends: 0,

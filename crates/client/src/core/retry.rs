@@ -52,6 +52,8 @@ impl<T> Core<T> {
         if leader.is_some() {
             self.found_leader(now, request.group, node);
         }
+        // Any node may have coordinated it.
+        let leader = leader.filter(|_| !request.submission.action.spans_tags());
         self.finished.push((request.token, Ok((outcome, leader))));
     }
 
@@ -66,12 +68,13 @@ impl<T> Core<T> {
                 }
                 self.pause(now, sequence, Cause::Overloaded);
             }
-            Refusal::Held => {
-                // The request that ends the hold may be parked behind those that it refuses.
-                if let Some(request) = self.pending.get(&sequence) {
-                    self.found_leader(now, request.group, node);
+            Refusal::Held => self.await_release(now, node, sequence, Cause::Held),
+            Refusal::Locked => self.await_release(now, node, sequence, Cause::Locked),
+            Refusal::Uncommitted(text) => {
+                if let Some(request) = self.pending.get_mut(&sequence) {
+                    request.uncommitted = Some(text.into());
                 }
-                self.pause(now, sequence, Cause::Held);
+                self.redirect(now, node, sequence, None);
             }
             Refusal::Forgotten => self.take_forgotten(now, sequence),
             Refusal::Invalid(_) if self.ran_ahead(now, sequence) => {
@@ -88,6 +91,15 @@ impl<T> Core<T> {
                 self.fail(sequence, Error::NoNamespace(text.to_owned()));
             }
         }
+    }
+
+    /// `node` leads the request's group, which a backup or a transaction keeps from running it.
+    fn await_release(&mut self, now: Duration, node: NodeId, sequence: u64, cause: Cause) {
+        // The request that ends the wait may be parked behind this one.
+        if let Some(request) = self.pending.get(&sequence) {
+            self.found_leader(now, request.group, node);
+        }
+        self.pause(now, sequence, cause);
     }
 
     /// Whether a write took its time from a clock that is ahead of the one just heard. A group
@@ -333,7 +345,12 @@ impl<T> Core<T> {
             },
             (Cause::Overloaded, _) => "the cluster is overloaded".to_owned(),
             (Cause::Held, _) => format!("a backup is holding group {group}"),
+            (Cause::Locked, _) => format!(
+                "a transaction has locked a key in group {group}, and `skerry lock list` says what \
+                 it waits for"
+            ),
         };
+        let cause = request.uncommitted.as_deref().unwrap_or(&cause);
         let timeout = request.submission.timeout;
         format!("the request timed out after {timeout:?}: {cause}")
     }

@@ -45,6 +45,15 @@ pub(crate) fn on_report(host: &mut Host, replicas: &mut Replicas, report: Report
                 group.touch(host);
             }
         }
+        Report::Overdue(group, overdue) => {
+            if replicas
+                .groups
+                .get(&group)
+                .is_some_and(|group| group.leads())
+            {
+                host.outbox.effects.overdue.extend(overdue);
+            }
+        }
         Report::NeedsLog {
             group,
             ticket,

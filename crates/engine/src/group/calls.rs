@@ -53,15 +53,9 @@ pub(crate) fn on_call(
     // Whether this replica leads is settled at the end of the turn, once for all its requests.
     match mode {
         Mode::Write(id) => {
-            group.draft(
-                &Command {
-                    id: Some(id),
-                    action,
-                },
-                Some(ticket),
-                bytes,
-                host,
-            );
+            let is_idempotent = matches!(&action, Action::Step(step) if step.is_idempotent());
+            let id = (!is_idempotent).then_some(id);
+            group.draft(&Command { id, action }, Some(ticket), bytes, host);
             group.request_bytes += size as u64;
         }
         Mode::Read => group.reads.push(ticket, action, false, bytes, host),

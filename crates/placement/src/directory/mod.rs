@@ -16,7 +16,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::de::DeserializeOwned;
 use skerry_command::{Level, Timestamp};
-use skerry_router::{GroupId, Key, NamespaceId, NodeId, Route};
+use skerry_router::{GroupId, Key, NamespaceId, NodeId, Route, RouteTable};
 
 pub use edit::{BATCH, EditError, edit_version};
 pub use genesis::{Genesis, genesis};
@@ -220,6 +220,15 @@ impl Directory {
     /// linger for a moment.
     pub fn routes(&self) -> impl Iterator<Item = &Route> {
         self.routes.values().map(|row| &row.route)
+    }
+
+    /// The same routes, by key.
+    pub fn route_table(&self) -> RouteTable {
+        let mut table = RouteTable::default();
+        for route in self.routes() {
+            table.learn(route.clone());
+        }
+        table
     }
 
     /// The node that should lead a new group first. It is set exactly when [`Directory::route`]

@@ -14,7 +14,7 @@ const CLUSTER: NamespaceId = NamespaceId::DIRECTORY;
 pub const READ_CLUSTER: Need = Some((Right::Read, CLUSTER));
 pub const ADMINISTER_CLUSTER: Need = Some((Right::Admin, CLUSTER));
 
-/// An action's other keys cannot be parted from its first, and its group checks that it owns them.
+/// Validation has kept all of an action's keys within the namespace of its first.
 pub fn of_action(action: &Action) -> (Right, NamespaceId) {
     match action.routing_key().map(|key| key.namespace()) {
         // A control can name other groups, and the directory's rows hold the users.

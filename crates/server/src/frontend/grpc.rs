@@ -201,6 +201,7 @@ impl GrpcServer {
                     && self.is_from_node(&request, connection)
                 {
                     connection.slot.keep();
+                    request.extensions_mut().insert(FromNode);
                 } else if (is_stream || audience == Audience::Public)
                     && !connection.slot.claim_client_slot()
                 {
@@ -253,6 +254,10 @@ impl GrpcServer {
         }
     }
 }
+
+/// Marks a stream that the client inside another node has opened.
+#[derive(Clone, Copy)]
+pub struct FromNode;
 
 async fn call<B>(services: &Routes, request: Request<B>) -> Response<Body>
 where

@@ -13,13 +13,15 @@ use skerry_router::Span;
 use tokio::sync::oneshot;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::grpc::{Hangup, READ_TIMEOUT};
+use super::grpc::{FromNode, Hangup, READ_TIMEOUT};
 use super::level1;
 use crate::access::{Caller, Denied, Guard, Right};
 use crate::calls::{Calls, LocalReplicas};
 use crate::control::ControlPlane;
 use crate::lifecycle::Lifecycle;
 use crate::replies::ReplyQueue;
+
+const ONLY_FOR_NODES: &str = "only a node may send this request; send a whole transaction instead";
 
 pub fn service(
     replicas: LocalReplicas,
@@ -52,7 +54,7 @@ impl Native for Service {
         request: Request<Streaming<Payload>>,
     ) -> Result<Response<Self::ExchangeStream>, Status> {
         let (calls, replies) = self.replicas.open_stream();
-        let knows_full = request.metadata().contains_key(wire::ROLE);
+        let is_level_one = !request.metadata().contains_key(wire::ROLE);
         let (failure, failed) = oneshot::channel();
         let (guard, lifecycle) = (Arc::clone(&self.guard), self.lifecycle.clone());
         tokio::spawn(async move {
@@ -62,12 +64,11 @@ impl Native for Service {
         });
 
         let payloads = replies.stamped().map(move |mut batch| {
-            if !knows_full {
-                let full = batch
-                    .replies
-                    .iter_mut()
-                    .filter(|it| it.response == Err(Refusal::Full));
-                full.for_each(|reply| reply.response = Err(Refusal::Overloaded));
+            if is_level_one {
+                let responses = batch.replies.iter_mut().map(|reply| &mut reply.response);
+                for refusal in responses.filter_map(|response| response.as_mut().err()) {
+                    *refusal = refusal.clone().at_level_one();
+                }
             }
             Ok(payload(&batch))
         });
@@ -103,13 +104,18 @@ async fn take_calls(
 ) -> Result<(), Status> {
     let caller = Caller::of(&request);
     let hangup = request.extensions().get::<Hangup>().cloned();
+    let is_from_node = request.extensions().get::<FromNode>().is_some();
     let mut batches = request.into_inner();
 
     let reading = async {
         while let Some(payload) = batches.message().await? {
             let batch: Vec<Call> =
                 wire::decode(payload.version, &payload.bytes).map_err(undecodable)?;
-            calls.check_and_submit(batch, guard.permit_calls(&caller));
+            let permit = guard.permit_calls(&caller);
+            calls.check_and_submit(batch, move |call| match call.request.action.is_internal() {
+                true if !is_from_node => Err(Refusal::Denied(ONLY_FOR_NODES.to_owned())),
+                _ => permit(call),
+            });
             calls.queue().room().await;
         }
         Ok(())

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, Sender};
+use skerry_command::Timestamp;
 use skerry_engine::Input;
 use skerry_router::GroupId;
 use skerry_state::{
@@ -28,6 +29,7 @@ pub(super) enum Work {
     Snapshot(GroupId, oneshot::Sender<Option<Snapshot>>),
     Stage(GroupId, Box<Staged>),
     DropPins,
+    OldestLock(oneshot::Sender<Option<Timestamp>>),
 }
 
 /// Talks to the apply thread from any other.
@@ -48,6 +50,13 @@ impl ApplyHandle {
     /// Hands a received snapshot to the state, and then tells the engine that its fetch is over.
     pub fn stage(&self, group: GroupId, staged: Staged) {
         self.send(Work::Stage(group, Box::new(staged)));
+    }
+
+    /// When the oldest lock in any of this node's replicas was taken.
+    pub async fn oldest_lock(&self) -> Option<Timestamp> {
+        let (answer, answered) = oneshot::channel();
+        self.send(Work::OldestLock(answer));
+        answered.await.ok()?
     }
 
     pub(super) fn drop_pins(&self) {
@@ -168,6 +177,7 @@ impl Applier {
             Work::Tasks(tasks) => self.machine.run(tasks, &mut self.output)?,
             Work::Done(done) => self.machine.finish(done, &mut self.output)?,
             Work::Snapshot(group, answer) => drop(answer.send(self.machine.snapshot(group))),
+            Work::OldestLock(answer) => drop(answer.send(self.machine.oldest_lock())),
             Work::DropPins => self.machine.drop_pins(),
             Work::Stage(group, staged) => {
                 self.last_staged += 1;

@@ -16,8 +16,8 @@ use skerry_state::Report;
 use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::Shared;
 use super::log::Records;
+use super::{Shared, TransactionWork};
 use crate::budget::Charge;
 use crate::sync::lock;
 
@@ -199,6 +199,10 @@ impl Driver {
             let _ = self.to_log.send(take(&mut effects.records));
         }
         shared.replies.deliver(&mut effects.replies);
+        if !effects.overdue.is_empty() {
+            let overdue = TransactionWork::Overdue(take(&mut effects.overdue));
+            let _ = shared.transactions.send(overdue);
+        }
         for fetch in effects.fetches.drain(..) {
             let _ = self.fetches.send(fetch);
         }

@@ -1,4 +1,4 @@
-//! What runs behind the frontends: the engine's task, and the threads of the log, apply, the state's
+//! What runs behind the frontends: the tasks of the engine and of transactions, and the threads of the log, apply, the state's
 //! jobs and the disk's watcher.
 //!
 //! Whole batches cross between them. The channels themselves have no limit, since what enters them
@@ -10,11 +10,13 @@ mod disk;
 mod engine;
 mod log;
 mod storage;
+mod transactions;
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use crossbeam_channel::{Receiver, unbounded};
+use skerry_client::Client;
 use skerry_engine::{Fetch, Input};
 use skerry_state::Report;
 use tokio::sync::{mpsc, oneshot};
@@ -24,6 +26,7 @@ use disk::DiskWatcher;
 use engine::EngineHandle;
 pub use engine::{Event, SendEnvelope};
 pub use storage::Storage;
+pub use transactions::TransactionWork;
 
 use crate::Error;
 use crate::budget::Shares;
@@ -32,6 +35,7 @@ use crate::context::NodeContext;
 use crate::directory::DirectoryCopy;
 use crate::disk::Disk;
 use crate::error::Alarm;
+use crate::lifecycle::Lifecycle;
 use crate::replies::ReplyQueues;
 
 /// What the threads share with each other, and the ways to reach them.
@@ -39,6 +43,7 @@ pub struct Shared {
     pub clock: Clock,
     pub engine: EngineHandle,
     pub apply: ApplyHandle,
+    pub transactions: mpsc::UnboundedSender<TransactionWork>,
     pub replies: ReplyQueues,
     pub directory: DirectoryCopy,
     /// The last frame that the log has synced.
@@ -53,16 +58,20 @@ pub struct Threads {
     storage: Storage,
     memory: u64,
     work: Receiver<apply::Work>,
+    transactions: mpsc::UnboundedReceiver<TransactionWork>,
+    lifecycle: Lifecycle,
 }
 
 impl Threads {
     pub fn new(context: &NodeContext, storage: Storage, clock: Clock) -> Self {
         let memory = context.config.buffer_memory();
         let (apply, work) = unbounded();
+        let (to_coordinator, transactions) = mpsc::unbounded_channel();
         let shared = Arc::new(Shared {
             clock,
             engine: EngineHandle::default(),
             apply: ApplyHandle(apply),
+            transactions: to_coordinator,
             replies: ReplyQueues::new(Shares::of(memory).replies),
             directory: DirectoryCopy::default(),
             synced_frame: Arc::new(AtomicU64::new(storage.log.last_frame())),
@@ -75,20 +84,25 @@ impl Threads {
             storage,
             memory,
             work,
+            transactions,
+            lifecycle: context.lifecycle.clone(),
         }
     }
 
-    /// After [`Event::Exit`], the receiver gives the closed log's last frame.
+    /// `client` carries the steps of transactions. After [`Event::Exit`], the receiver gives the closed log's last frame.
     pub fn start(
         self,
         send: SendEnvelope,
         fetches: mpsc::UnboundedSender<Fetch>,
+        client: Client,
     ) -> Result<oneshot::Receiver<u64>, Error> {
         let Self {
             shared,
             storage,
             memory,
             work,
+            transactions,
+            lifecycle,
         } = self;
         let Storage {
             log,
@@ -114,6 +128,8 @@ impl Threads {
             fetches,
         };
         tokio::spawn(driver.run(Arc::clone(&shared)));
+        let coordinator = transactions::Driver::new(client, lifecycle, memory);
+        tokio::spawn(coordinator.run(Arc::clone(&shared), transactions));
 
         let (closed, log_closed) = oneshot::channel();
         spawn(&shared, "log", move |shared| {

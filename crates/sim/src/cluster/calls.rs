@@ -186,6 +186,10 @@ impl Cluster {
                 };
                 self.clients.end_job(job, ending);
             }
+            Asker::Step(step) => {
+                let host = host.expect("a coordinator's client runs in its node");
+                self.finish_step(host, step, result);
+            }
             Asker::Coordinator(job) => {
                 let host = host.expect("a coordinator's client runs in its node");
                 self.finish_coordinator_call(
@@ -271,6 +275,9 @@ impl Cluster {
             self.reach("client: read at a replaced leader");
         }
         self.running(node).tickets.insert(ticket, frontier);
+        if request.action.spans_tags() {
+            return self.begin_transaction(node, ticket, request);
+        }
         self.input(
             node,
             Input::Call {
@@ -311,6 +318,8 @@ fn refusal_path(refusal: &Refusal) -> &'static str {
         Refusal::Overloaded => "refusal: overloaded",
         Refusal::Full => "refusal: full",
         Refusal::Held => "refusal: held",
+        Refusal::Locked => "refusal: locked",
+        Refusal::Uncommitted(_) => "refusal: uncommitted",
         Refusal::Interrupted => "refusal: interrupted",
         Refusal::Forgotten => "refusal: forgotten",
         Refusal::NoNamespace => "refusal: no namespace",

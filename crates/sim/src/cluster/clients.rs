@@ -39,6 +39,7 @@ struct Client {
 pub(super) enum Asker {
     Story(JobId),
     Coordinator(skerry_placement::JobId),
+    Step(skerry_transaction::StepId),
 }
 
 #[derive(Clone, Copy)]

@@ -213,7 +213,7 @@ impl Cluster {
             .after(delay, Event::CoordinatorCall(Box::new(coordinator_call)));
     }
 
-    fn uptime(&self, node: NodeId) -> Duration {
+    pub(super) fn uptime(&self, node: NodeId) -> Duration {
         Duration::from_micros(self.clock_of(node).monotonic.0)
     }
 }

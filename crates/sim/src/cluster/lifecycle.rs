@@ -79,6 +79,7 @@ impl Cluster {
     /// Like [`Self::crash`], but the node just falls silent.
     pub fn cut_power(&mut self, node: NodeId) {
         self.dismiss_coordinator(node);
+        self.end_transactions(node);
         if let Some(process) = self.node(node).process.take() {
             self.trace(format_args!("node {node} dies"));
             for (path, count) in process.engine.stats().events.iter() {

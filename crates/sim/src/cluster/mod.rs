@@ -20,6 +20,7 @@ mod snapshots;
 mod storage;
 mod story;
 mod threads;
+mod transactions;
 
 use std::collections::BTreeMap;
 use std::fmt;

@@ -15,6 +15,7 @@ use skerry_wal::{Log, MemoryFrames, Record};
 use super::clock::Clock;
 use super::coordinator::RunningCoordinator;
 use super::snapshots::Transfer;
+use super::transactions::RunningTransactions;
 use super::{Disk, Room, Run, Setup};
 
 pub(super) const USUAL_SYNC_TIME: u64 = 600;
@@ -34,17 +35,20 @@ pub enum Part {
     Fetch,
     /// The coordinator, while this node leads the directory.
     Coordinator,
+    /// The coordinator of transactions across tags.
+    Transactions,
 }
 
 impl Part {
     /// Every part. Stalling them all freezes the process.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Engine,
         Self::Log,
         Self::Apply,
         Self::Store,
         Self::Fetch,
         Self::Coordinator,
+        Self::Transactions,
     ];
 }
 
@@ -92,6 +96,8 @@ pub(super) struct Process {
     pub transfers: VecDeque<Transfer>,
     pub staged: u64,
     pub coordinator_task: Option<RunningCoordinator>,
+    /// Made when it is first needed.
+    pub transactions: Option<RunningTransactions>,
 }
 
 impl Node {
@@ -175,6 +181,7 @@ impl Node {
             transfers: VecDeque::new(),
             staged: 0,
             coordinator_task: None,
+            transactions: None,
         }));
         Ok((logged, state))
     }

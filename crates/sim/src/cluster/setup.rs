@@ -29,6 +29,8 @@ pub struct Setup {
     pub engine: skerry_engine::Limits,
     /// The state's limits.
     pub state: skerry_state::Limits,
+    /// Each transaction coordinator's limits.
+    pub transactions: skerry_transaction::Limits,
     /// The log's limits.
     pub cleaning: Cleaning,
     /// Each client's limits.
@@ -49,6 +51,7 @@ impl Setup {
             trace: std::env::var_os("SKERRY_SIM_TRACE").is_some(),
             engine: skerry_engine::Limits::for_memory(MEMORY),
             state: skerry_state::Limits::for_memory(MEMORY),
+            transactions: skerry_transaction::Limits::for_memory(MEMORY),
             cleaning: Cleaning::default(),
             client: skerry_client::core::Limits::default(),
         }

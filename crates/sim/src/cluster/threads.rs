@@ -58,6 +58,7 @@ impl Cluster {
             Part::Store => self.run_store(node),
             Part::Fetch => self.run_fetch(node),
             Part::Coordinator => self.run_coordinator(node),
+            Part::Transactions => self.run_transactions(node),
         }
     }
 
@@ -94,6 +95,7 @@ impl Cluster {
             tasks,
             replies,
             fetches,
+            overdue,
         } = effects;
         if !records.is_empty() {
             self.trace(format_args!("node {node} writes {records:?}"));
@@ -117,6 +119,9 @@ impl Cluster {
         self.answer(node, replies);
         for fetch in fetches {
             self.begin_fetch(node, fetch);
+        }
+        for overdue in overdue {
+            self.recover_transaction(node, overdue);
         }
     }
 

@@ -18,3 +18,4 @@ mod splits;
 mod storage;
 mod stories;
 mod thrift;
+mod transactions;

@@ -1,6 +1,7 @@
 //! Applies chosen slots. Everything here must turn out the same on every replica.
 
 use bytes::Bytes;
+use skerry_command::commit::{Decide, Step};
 use skerry_command::{
     Action, Answer, Control, Expiry, Item, Level, Operation, Outcome, Refusal, Response, Scan,
     Ticket, Timestamp, Verb,
@@ -20,7 +21,7 @@ pub(super) struct SlotContext<'a> {
     pub context: &'a Context<'a>,
     pub effects: &'a mut Effects,
     /// The size of its writes and outcomes so far. A few bytes of commands can make megabytes.
-    spent: usize,
+    pub spent: usize,
     /// The size of its outcomes alone.
     answered: usize,
     /// Whether it ran a sweep, after which the engine needs to hear of the next one.
@@ -139,7 +140,17 @@ impl GroupState {
             return Ok(());
         }
 
-        let response = self.run_unless_repeat(command, encoded, turn)?;
+        let response = match decide_of(&command.action).map(|decide| decide.attempt) {
+            // Level 1 has no place for locks. The cluster is finalized, so the group is about to switch.
+            _ if self.state.level == Level::ONE && command.action.is_internal() => {
+                Err(Refusal::Overloaded)
+            }
+            Some(attempt) => {
+                let response = self.run_unless_repeat(command, encoded, turn)?;
+                self.pronounce(attempt, response)
+            }
+            None => self.run_unless_repeat(command, encoded, turn)?,
+        };
         let reply = ticket.map(|ticket| (ticket, response));
         turn.effects.replies.extend(reply);
         Ok(())
@@ -154,7 +165,8 @@ impl GroupState {
     ) -> Result<Response> {
         let limits = turn.context.limits;
         let Replicated { level, clock, .. } = self.state;
-        let fingerprint = (level >= Level::TWO).then(|| xxh3_64(encoded));
+        let fingerprint = (level >= Level::TWO)
+            .then(|| decide_of(&action).map_or_else(|| xxh3_64(encoded), |it| it.fingerprint));
         if let Some(id) = &id {
             self.load_session(id.client, turn.context.store)?;
             if let Some(response) = self.state.sessions.recall(id, fingerprint, clock, limits) {
@@ -163,6 +175,9 @@ impl GroupState {
         }
         if self.state.holds.is_holding() && !passes_hold(&action) {
             return Ok(Err(Refusal::Held));
+        }
+        if self.meets_lock(&action) {
+            return Ok(Err(Refusal::Locked));
         }
         if turn.spent >= limits.slot_bytes_at(level) && !matches!(action, Action::Control(_)) {
             return Ok(Err(Refusal::Overloaded));
@@ -178,6 +193,7 @@ impl GroupState {
         self.load.note(&action);
         let response = match action {
             Action::Control(control) => self.control(*control, turn)?,
+            Action::Step(step) => self.step(*step, turn)?,
             action => Ok(self.write(action, turn)?),
         };
         if let Ok(outcome) = &response {
@@ -226,7 +242,7 @@ impl GroupState {
             Action::One(operation) => Outcome::One(scope.operation(&operation)?),
             Action::Transaction(transaction) => scope.transaction(&transaction)?,
             Action::DeletePage(scan) => return self.delete_page(*scan, turn),
-            Action::Scan(_) | Action::Control(_) => unreachable!("not a write to keys"),
+            _ => unreachable!("not a plain write"),
         };
 
         let changes = scope.changes;
@@ -241,8 +257,9 @@ impl GroupState {
         let most_rows = turn.context.limits.scan_rows;
         let mut visibility = self.visibility(time);
         // Where the page ends must not depend on tombstones, so it is shown none.
-        let live = merge::writing(rows.range(scan::rows_of(self.span(), &scan)));
-        let mut page = scan::page(live, &rows, self.span(), &scan, most_rows, &mut visibility)?;
+        let span = self.unlocked_span(&scan);
+        let live = merge::writing(rows.range(scan::rows_of(&span, &scan)));
+        let mut page = scan::page(live, &rows, &span, &scan, most_rows, &mut visibility)?;
 
         for (key, _) in std::mem::take(&mut page.items) {
             self.erase(key, time, turn);
@@ -250,7 +267,7 @@ impl GroupState {
         Ok(Outcome::Page(Box::new(page)))
     }
 
-    fn commit(&mut self, changes: Changes, turn: &mut SlotContext<'_>) {
+    pub(super) fn commit(&mut self, changes: Changes, turn: &mut SlotContext<'_>) {
         for (key, item) in changes {
             match item {
                 Some(item) => self.store_item(key, item, turn),
@@ -260,7 +277,7 @@ impl GroupState {
     }
 
     /// Writes a key without reading it. If it used to expire, a sweep clears up its expiry row.
-    fn store_item(&mut self, key: Key, item: Item, turn: &mut SlotContext<'_>) {
+    pub(super) fn store_item(&mut self, key: Key, item: Item, turn: &mut SlotContext<'_>) {
         turn.spent += key.as_bytes().len() + item.value.len();
         self.buffer.write_item(Kind::Data.of_key(&key), &item);
 
@@ -291,12 +308,35 @@ impl GroupState {
     }
 }
 
+fn decide_of(action: &Action) -> Option<&Decide> {
+    let Action::Step(step) = action else {
+        return None;
+    };
+    match &**step {
+        Step::Decide(decide) => Some(decide),
+        _ => None,
+    }
+}
+
 /// Whether an action changes neither what the group shows nor what it owns.
 fn passes_hold(action: &Action) -> bool {
-    let Action::Control(control) = action else {
-        return false;
-    };
-    match **control {
+    match action {
+        Action::Control(control) => control_passes_hold(control),
+        // A group that is held has no locks to resolve, and blocks every prepare.
+        Action::Step(step) => match **step {
+            Step::Decide(_) => false,
+            Step::Read(_)
+            | Step::Prepare(_)
+            | Step::Resolve { .. }
+            | Step::Inquire { .. }
+            | Step::Forget { .. } => true,
+        },
+        _ => false,
+    }
+}
+
+fn control_passes_hold(control: &Control) -> bool {
+    match control {
         Control::Split { .. } | Control::Narrow(_) | Control::RaiseTime(_) => false,
         Control::Midpoint { .. }
         | Control::Pin { .. }
@@ -307,6 +347,7 @@ fn passes_hold(action: &Action) -> bool {
         | Control::Sweep
         | Control::Renew { .. }
         | Control::RaiseLevel(_)
-        | Control::Rewind(_) => true,
+        | Control::Rewind(_)
+        | Control::Locks => true,
     }
 }

@@ -45,6 +45,7 @@ impl GroupState {
             Control::Sweep => {
                 turn.swept = true;
                 self.sweep(turn)?;
+                self.review_locks(turn);
                 Outcome::Done
             }
             Control::RaiseTime(time) => return Ok(self.raise_time(time)),
@@ -53,7 +54,9 @@ impl GroupState {
             }
             Control::RaiseLevel(level) => self.raise_level(level, turn),
             Control::Rewind(lead) => self.rewind(lead, turn),
-            Control::Midpoint { .. } | Control::Hash { .. } => unreachable!("not a write"),
+            Control::Midpoint { .. } | Control::Hash { .. } | Control::Locks => {
+                unreachable!("not a write")
+            }
         };
         Ok(Ok(outcome))
     }
@@ -74,10 +77,13 @@ impl GroupState {
         let Some((left, right)) = self.span().split(at).filter(|_| is_planned && is_new) else {
             return Ok(self.own_route());
         };
+        let mut locks = self.state.locks.clone();
+        locks.retain_within(&right);
         self.reroute(left);
 
         // The child's rows stay in the parent's buffer: it opens only once a sync has stored them.
         let mut state = self.state.clone();
+        state.locks = locks;
         state.gather_sessions(&self.buffer.over(turn.context.store))?;
         state.applied = CHILD_BASE;
         state.route = Route {
@@ -119,6 +125,7 @@ impl GroupState {
     }
 
     fn reroute(&mut self, span: Span) {
+        self.state.locks.retain_within(&span);
         self.state.route.span = span;
         self.state.route.generation += 1;
         self.load = Load::default();
@@ -130,11 +137,28 @@ impl GroupState {
             if self.state.holds.is_holding() {
                 return Err(Refusal::Held);
             }
+            // Part of a transaction may be applied elsewhere. 0.1.0's backup takes any outcome to mean
+            // that the group is pinned, so this must be a refusal.
+            if !self.state.locks.is_empty() {
+                self.state.locks.drain(self.state.clock);
+                return Err(Refusal::Held);
+            }
+            self.state.locks.end_draining();
             let deadline = self.state.time + Duration::from_micros(micros);
             self.state.holds.hold(id, deadline);
             self.add_pin(id, turn);
         }
         Ok(self.own_route())
+    }
+
+    fn review_locks(&mut self, turn: &mut SlotContext<'_>) {
+        let patience = turn.context.limits.lock_patience;
+        let overdue = self.state.locks.review(self.state.clock, patience);
+        if !overdue.is_empty() {
+            turn.effects
+                .reports
+                .push(Report::Overdue(self.id(), overdue));
+        }
     }
 
     fn add_pin(&mut self, id: u64, turn: &mut SlotContext<'_>) {

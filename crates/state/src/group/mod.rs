@@ -7,10 +7,12 @@ mod encoding;
 mod format1;
 mod holds;
 mod load;
+mod locks;
 mod read;
 mod rewinds;
 mod session_rows;
 mod sessions;
+mod steps;
 mod sweep;
 
 use std::sync::atomic::AtomicUsize;
@@ -30,12 +32,13 @@ pub(crate) use deletions::Deletions;
 use holds::Holds;
 use load::Load;
 pub(crate) use load::best_cut;
+use locks::Locks;
 pub(crate) use rewinds::Rewinds;
 use sessions::Sessions;
 use sweep::Sweeper;
 
 /// All of a group but its rows. It is equal on every replica at one slot, travels in snapshots,
-/// and is inherited whole by a split's child.
+/// and is inherited by a split's child: whole, but for the locks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Replicated {
     /// What commands do depends on this, and never on the cluster's level or the node's release.
@@ -51,6 +54,7 @@ pub(crate) struct Replicated {
     sweeper: Sweeper,
     holds: Holds,
     rewinds: Rewinds,
+    locks: Locks,
 }
 
 impl Replicated {
@@ -66,6 +70,7 @@ impl Replicated {
             sweeper: Sweeper::default(),
             holds: Holds::default(),
             rewinds: Rewinds::default(),
+            locks: Locks::default(),
         }
     }
 
@@ -167,6 +172,11 @@ impl GroupState {
         self.buffer.area()
     }
 
+    /// When its oldest lock was taken.
+    pub fn oldest_lock(&self) -> Option<Timestamp> {
+        self.state.locks.oldest()
+    }
+
     /// What the engine is told when the group opens.
     pub fn announce(&mut self, limits: &Limits) -> Opened {
         self.reported_sweep = self.sweep_at(limits);
@@ -207,6 +217,7 @@ impl GroupState {
             state.sweeper.due(&state.rewinds),
             state.holds.next_deadline(),
             state.sessions.next_clearing(limits),
+            state.locks.next_review(),
         ];
         deadlines.into_iter().flatten().min()
     }

@@ -37,8 +37,12 @@ impl GroupState {
             effects.replies.push((ticket, Err(refusal)));
             return Ok(());
         }
+        if !stale && self.meets_lock(&action) {
+            effects.replies.push((ticket, Err(Refusal::Locked)));
+            return Ok(());
+        }
         if let Action::Control(control) = &action {
-            self.read_control(ticket, control, context, effects);
+            self.read_control(ticket, control, now, context, effects);
             return Ok(());
         }
 
@@ -49,6 +53,7 @@ impl GroupState {
         let outcome = match action {
             Action::One(ref operation) => Outcome::One(scope.operation(operation)?),
             Action::Transaction(ref transaction) => scope.transaction(transaction)?,
+            Action::Step(ref step) => self.read_parts(step.parts(), &rows, &mut visibility)?,
             Action::Scan(scan) => {
                 match self.read_page(scan, visibility, stale, context) {
                     Ok(read) => effects.questions.push((ticket, Question::Page(read))),
@@ -86,7 +91,7 @@ impl GroupState {
             return Err(Err(Refusal::Overloaded));
         }
         let ((rows, span, copied), visibility) = match scan.pin.map(|id| self.find_pin(id)) {
-            None => (self.freeze_page(&scan, context), visibility),
+            None => (self.freeze_page(&scan, stale, context), visibility),
             Some(Some(pin)) => (
                 (pin.rows.clone(), self.span().clone(), 0),
                 pin.visibility.clone(),
@@ -109,7 +114,16 @@ impl GroupState {
     }
 
     /// Enough rows for a page, the span that they cover, and how many edits that has copied.
-    fn freeze_page(&self, scan: &Scan, context: &Context<'_>) -> (Frozen, Span, usize) {
+    fn freeze_page(
+        &self,
+        scan: &Scan,
+        stale: bool,
+        context: &Context<'_>,
+    ) -> (Frozen, Span, usize) {
+        let mut span = match stale {
+            true => self.span().clone(),
+            false => self.unlocked_span(scan),
+        };
         let (mut copied, mut matched) = (0, 0);
         let wanted = |key: &[u8], exists: bool| {
             let is_wanted = copied < MOST_COPIED && matched <= scan.limit;
@@ -117,18 +131,27 @@ impl GroupState {
             matched += u32::from(exists && scan.matches(row::storage_key(key).user_key()));
             is_wanted
         };
-        let (store, range) = (context.store.freeze(), scan::rows_of(self.span(), scan));
+        let (store, range) = (context.store.freeze(), scan::rows_of(&span, scan));
         let (rows, left_out) = Frozen::start_of(&self.buffer, store, range, wanted);
 
-        let mut span = self.span().clone();
         span.end = left_out.map_or(span.end, |key| row::storage_key(&key));
         (rows, span, copied)
+    }
+
+    /// The group's keys, up to the first lock that a scan would meet.
+    pub(super) fn unlocked_span(&self, scan: &Scan) -> Span {
+        let end = self.state.locks.first_in(scan).unwrap_or(&self.span().end);
+        Span {
+            start: self.span().start.clone(),
+            end: end.clone(),
+        }
     }
 
     fn read_control(
         &mut self,
         ticket: Ticket,
         control: &Control,
+        now: Timestamp,
         context: &Context<'_>,
         effects: &mut Effects,
     ) {
@@ -144,6 +167,7 @@ impl GroupState {
                 let rows = Frozen::new(&mut self.buffer, context.store.freeze());
                 Ok(Question::Midpoint(rows, self.span().clone()))
             }
+            Control::Locks => Err(Outcome::Locks(self.state.locks.list(now))),
             _ => unreachable!("not a read"),
         };
         match question {

@@ -127,6 +127,10 @@ impl GroupState {
         read: &mut usize,
         turn: &mut SlotContext<'_>,
     ) -> Result<bool> {
+        // Its transaction has judged whether it has expired, and may write it.
+        if self.state.locks.is_locked(&key) {
+            return Ok(false);
+        }
         let rows = self.buffer.over(turn.context.store);
         let stored = rows.get(&Kind::Data.of_key(&key))?;
         let item = stored

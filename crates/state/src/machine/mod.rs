@@ -238,6 +238,14 @@ impl<S: Store> Machine<S> {
         Ok(Some((group.state.applied, hash)))
     }
 
+    /// When the oldest lock of any group was taken. It looks at every group.
+    pub fn oldest_lock(&mut self) -> Option<Timestamp> {
+        self.groups
+            .values_mut()
+            .filter_map(|it| it.oldest_lock())
+            .min()
+    }
+
     /// Gauges and counters, at no cost.
     pub fn stats(&self) -> Stats {
         Stats {

@@ -14,8 +14,8 @@ use crate::group::Replicated;
 use crate::row::{self, Kind};
 use crate::{Error, Header, Result, RowKey, Rows, Scratch, Size, Store};
 
-/// Well above any row or table of sessions. It bounds what a declared length can allocate.
-const FIELD_BYTES: usize = 64 << 20;
+/// Well above any row, or a group's sessions and locks. It bounds what a declared length can allocate.
+const FIELD_BYTES: usize = 256 << 20;
 /// The store takes no longer key, with the prefix of its area.
 const KEY_BYTES: usize = u16::MAX as usize - 1;
 

@@ -11,6 +11,18 @@ pub const COUNTERS: &[(&str, &str)] = &[
         "Calls that got no outcome, by reason. Clients retry most of them.",
     ),
     (
+        "skerry_transactions_total",
+        "Transactions across tags that this node coordinated, by outcome.",
+    ),
+    (
+        "skerry_transaction_conflicts_total",
+        "Tries at those that were begun again, because of a lock, a write or a backup.",
+    ),
+    (
+        "skerry_transaction_recoveries_total",
+        "Times that this node took over from a coordinator that was dead or slow.",
+    ),
+    (
         "skerry_elections_total",
         "Elections that this node won, handovers aside.",
     ),
@@ -97,6 +109,10 @@ pub const GAUGES: &[(&str, &str)] = &[
     (
         "skerry_lag_slots",
         "Chosen slots that this node's replicas have yet to apply, in all.",
+    ),
+    (
+        "skerry_oldest_lock_seconds",
+        "The age of the oldest lock in this node's replicas, or 0.",
     ),
     (
         "skerry_unfit",

@@ -90,6 +90,7 @@ async fn read_gauges(control: &Arc<ControlPlane>) -> bool {
         return false;
     };
     read_engine(local, &stats);
+    read_locks(local).await;
     read_findings(control).await;
     health::readiness(local).await.is_ok()
 }
@@ -138,6 +139,16 @@ fn read_engine(local: &LocalPeer, stats: &Stats) {
         ("skewed_clock", Fitness::SkewedClock),
     ] {
         gauge!("skerry_unfit", "reason" => reason).set(u8::from(stats.fitness == fitness));
+    }
+}
+
+async fn read_locks(local: &LocalPeer) {
+    let threads = &local.threads;
+    if let Ok(oldest) = tokio::time::timeout(POLL_TIMEOUT, threads.apply.oldest_lock()).await {
+        let age = oldest
+            .zip(threads.clock.cluster())
+            .map(|(since, now)| now.since(since));
+        gauge!("skerry_oldest_lock_seconds").set(age.unwrap_or_default());
     }
 }
 

@@ -98,8 +98,8 @@ impl<'a> Scope<'a> {
     }
 
     pub fn writing(&self, action: Action, id: Option<v1::RequestId>) -> Result<Submission, Status> {
-        let units = action.validate_expiry_units();
-        units.map_err(|invalid| Status::invalid_argument(invalid.to_string()))?;
+        let valid = action.validate_for_application();
+        valid.map_err(|invalid| Status::invalid_argument(invalid.to_string()))?;
 
         let id = id.map(|id| request_id(&id, clock(self.service)?));
         Ok(Submission {

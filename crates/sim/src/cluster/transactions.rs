@@ -1,0 +1,117 @@
+//! Runs the real transaction coordinator on each node, with a client of its own.
+
+use std::time::Duration;
+
+use skerry_command::commit::Overdue;
+use skerry_command::{Action, Mode, Outcome, Refusal, Request, Ticket, Timestamp};
+use skerry_router::NodeId;
+use skerry_transaction::{Counts, StepId, TransactionCoordinator};
+
+use super::clients::Asker;
+use super::{Cluster, Part, micros};
+
+pub(super) struct RunningTransactions {
+    coordinator: TransactionCoordinator<Ticket>,
+    client: usize,
+    /// The time of the directory that its routes came from.
+    routes_of: Timestamp,
+}
+
+impl Cluster {
+    /// What a node's transaction coordinator has done since the node started.
+    pub fn transaction_counts(&self, node: NodeId) -> Counts {
+        let running = self.process(node).and_then(|it| it.transactions.as_ref());
+        running
+            .map(|it| it.coordinator.counts())
+            .unwrap_or_default()
+    }
+
+    /// Does what a frontend does with a transaction that spans tags.
+    pub(super) fn begin_transaction(&mut self, node: NodeId, ticket: Ticket, request: Request) {
+        let Action::Transaction(transaction) = request.action else {
+            unreachable!("only transactions are coordinated");
+        };
+        let directory = &self.running(node).directory;
+        if let Err(invalid) = transaction.validate_at(directory.level()) {
+            let refusal = match directory.cluster() {
+                Some(_) => invalid.into(),
+                None => Refusal::NotLeader { hint: None },
+            };
+            return self.answer(node, vec![(ticket, Err(refusal))]);
+        }
+        let id = match request.mode {
+            Mode::Write(id) => Some(id),
+            Mode::Read | Mode::Stale => None,
+        };
+        self.tell_transactions(node, |it, now| it.begin(now, *transaction, id, ticket));
+    }
+
+    pub(super) fn recover_transaction(&mut self, node: NodeId, overdue: Overdue) {
+        self.trace(format_args!("node {node} takes over {overdue:?}"));
+        self.reach(match overdue.verdict {
+            Some(_) => "transaction: overdue record",
+            None => "transaction: overdue lock",
+        });
+        self.tell_transactions(node, |it, _| it.recover(overdue));
+    }
+
+    pub(super) fn finish_step(
+        &mut self,
+        node: NodeId,
+        step: StepId,
+        result: skerry_client::Result<Outcome>,
+    ) {
+        self.tell_transactions(node, |it, now| it.finish(now, step, result));
+    }
+
+    fn tell_transactions(
+        &mut self,
+        node: NodeId,
+        input: impl FnOnce(&mut TransactionCoordinator<Ticket>, Duration),
+    ) {
+        if self.running(node).transactions.is_none() {
+            let coordinator =
+                TransactionCoordinator::new(self.random.u64(..), self.setup.transactions);
+            let client = self.add_client_in(Some(node));
+            self.running(node).transactions = Some(RunningTransactions {
+                coordinator,
+                client,
+                routes_of: Timestamp::default(),
+            });
+        }
+        let now = self.uptime(node);
+        if let Some(running) = &mut self.running(node).transactions {
+            input(&mut running.coordinator, now);
+        }
+        self.wake(node, Part::Transactions);
+    }
+
+    pub(super) fn run_transactions(&mut self, node: NodeId) {
+        let (now, clock) = (self.uptime(node), self.cluster_clock(node));
+        let process = self.running(node);
+        let (Some(running), directory) = (&mut process.transactions, &process.directory) else {
+            return;
+        };
+        if std::mem::replace(&mut running.routes_of, directory.time()) != directory.time() {
+            running.coordinator.set_routes(directory.route_table());
+        }
+        let (client, effects) = (running.client, running.coordinator.flush(now, clock));
+
+        if let Some(deadline) = running.coordinator.deadline() {
+            let deadline = skerry_paxos::Time(micros(deadline).saturating_add(1));
+            let next = self.node(node).clock.when(deadline);
+            self.wake_at(node, Part::Transactions, next);
+        }
+        for (step, submission) in effects.steps {
+            self.submit(client, submission, Asker::Step(step));
+        }
+        self.answer(node, effects.replies);
+    }
+
+    /// The coordinator's steps that are already on their way still arrive.
+    pub(super) fn end_transactions(&mut self, node: NodeId) {
+        if let Some(running) = self.process_mut(node).and_then(|it| it.transactions.take()) {
+            self.clients.remove(running.client);
+        }
+    }
+}
