@@ -1,5 +1,6 @@
 //! `skerry import`: checks a whole file, and only then writes it.
 
+mod preview;
 mod read;
 mod spool;
 
@@ -14,6 +15,8 @@ use serde::Serialize;
 use skerry_client::Client;
 use skerry_command::{Expiry, Timestamp};
 
+use self::preview::Preview;
+use self::read::Row;
 use self::spool::{Merge, Spool};
 use crate::error::{Context, Result};
 use crate::globals::Globals;
@@ -23,6 +26,7 @@ use skerry_text::units;
 
 const SPOOLING: &str = "cannot keep the rows in a temporary file (TMPDIR chooses where)";
 const REMEDY: &str = "It is safe to run the same import again.";
+const DRY_RUN: &str = "This was a dry run: nothing was written, and no cluster was asked.";
 
 /// The arguments of `skerry import`.
 #[derive(Debug, Args)]
@@ -36,6 +40,10 @@ pub struct Import {
     /// Give this time to live to each row that has no expiry of its own
     #[arg(long, value_name = "DURATION", value_parser = units::parse_positive_duration)]
     ttl: Option<Duration>,
+
+    /// Check the file and show what would be imported; this needs no cluster, and writes nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
 #[derive(Debug, Default, Serialize)]
@@ -58,16 +66,26 @@ impl Import {
         };
         let nothing = format!("nothing was imported from {name}");
         interrupt::leaves(format_args!("{nothing}: interrupted\n{REMEDY}"))?;
-        let rows = self.check(&mut summary).map_err(|it| it.context(nothing))?;
+        let mut preview = Preview::default();
+        let checked = self.check(&mut summary, &mut preview);
+        let mut rows = checked.map_err(|it| it.context(nothing))?;
+
+        if self.dry_run {
+            let now = now();
+            while let Some(row) = rows.next_row().or_not_done(SPOOLING)? {
+                summary.count(row, now);
+            }
+            let text = format!("{preview}{}\n{DRY_RUN}", summary.text("would import"));
+            return output::report(globals, &summary, text);
+        }
 
         let client = globals.connect().await?;
         let stop = interrupt::stop_or(format!(
             "interrupted, perhaps after writing some keys\n{REMEDY}"
         ))?;
         let puts = async |load: &mut BulkLoad| self.write(rows, &client, load, &mut summary).await;
-        summary.keys = BulkLoad::run(puts, stop, REMEDY).await?;
-        summary.repeated = summary.rows - summary.keys;
-        summary.print(globals)
+        BulkLoad::run(puts, stop, REMEDY).await?;
+        output::report(globals, &summary, summary.text("imported"))
     }
 
     fn is_standard_input(&self) -> bool {
@@ -83,13 +101,21 @@ impl Import {
         Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
     }
 
-    fn check(&self, summary: &mut Summary) -> Result<Merge> {
+    fn check(&self, summary: &mut Summary, preview: &mut Preview) -> Result<Merge> {
         let (input, length) = self.open().or_usage("cannot open it")?;
         let input = progress::bytes("checking", length).wrap_read(input);
 
         let mut spool = Spool::new();
-        let notes = read::read(input, &self.file, &self.options, &mut |row| {
+        let notes = read::read(input, &self.file, &self.options, &mut |mut row| {
             summary.rows += 1;
+            if let (Expiry::Never, Some(ttl)) = (row.expiry, self.ttl) {
+                row.expiry = Expiry::After((Timestamp(0) + ttl).0);
+            }
+            if self.dry_run {
+                preview.push(row);
+                // Counting the keys needs no room for their values.
+                row.value = &[];
+            }
             spool.push(row).or_not_done(SPOOLING)
         })?;
         // A command that failed to feed a pipe leaves it empty, but so does an empty export.
@@ -108,29 +134,32 @@ impl Import {
         summary: &mut Summary,
     ) -> skerry_admin::Result<()> {
         let bar = progress::bar("writing", summary.rows);
-        let started = Timestamp(0) + UNIX_EPOCH.elapsed().unwrap_or_default();
-        let lifetime = self.ttl.map(|ttl| Expiry::After((Timestamp(0) + ttl).0));
+        let started = now();
         let unread = |cause| skerry_admin::Error::Refused(format!("{SPOOLING}: {cause}"));
         while let Some(row) = rows.next_row().map_err(unread)? {
-            summary.expired += u64::from(row.expires_at.is_some_and(|time| time <= started));
-
-            let expiry = row.expires_at.map(Expiry::At).or(lifetime);
+            summary.count(row, started);
             let value = Bytes::copy_from_slice(row.value);
-            load.put(client, row.key, value, expiry.unwrap_or(Expiry::Never))
-                .await?;
+            load.put(client, row.key, value, row.expiry).await?;
             bar.inc(1);
         }
         Ok(())
     }
 }
 
-impl Summary {
-    fn print(&self, globals: &Globals) -> Result {
-        if globals.json() {
-            return output::json(self);
-        }
+fn now() -> Timestamp {
+    Timestamp(0) + UNIX_EPOCH.elapsed().unwrap_or_default()
+}
 
-        let mut text = format!("imported {}", units::count(self.keys, "key"));
+impl Summary {
+    /// Counts the last row of a key. Every row has been read by then.
+    fn count(&mut self, row: Row<'_>, now: Timestamp) {
+        self.keys += 1;
+        self.repeated = self.rows - self.keys;
+        self.expired += u64::from(matches!(row.expiry, Expiry::At(time) if time <= now));
+    }
+
+    fn text(&self, verb: &str) -> String {
+        let mut text = format!("{verb} {}", units::count(self.keys, "key"));
         if self.repeated > 0 {
             let rows = units::count(self.rows, "row");
             let repeats = units::count(self.repeated, "row");
@@ -139,6 +168,6 @@ impl Summary {
         if self.expired > 0 {
             text += &format!("; {} had expired", units::count(self.expired, "key"));
         }
-        output::line(text)
+        text
     }
 }

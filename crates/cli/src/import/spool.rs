@@ -6,11 +6,11 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::fs::File;
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 
 use bytes::{Buf, BufMut};
-use skerry_command::Timestamp;
+use skerry_command::{Expiry, Timestamp};
+use tempfile::SpooledTempFile;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::read::Row;
@@ -21,7 +21,7 @@ const RUN_BYTES: usize = 2 << 20;
 const FAN_IN: usize = 64;
 const BUFFER_BYTES: usize = 16 << 10;
 
-/// The lengths of the key and the value, then whether and when it expires. The key and the value
+/// The lengths of the key and the value, then how and when it expires. The key and the value
 /// follow.
 const HEADER_BYTES: usize = 4 + 4 + 1 + 8;
 
@@ -33,7 +33,7 @@ pub struct Spool {
     /// The hash and the offset of each row in `buffer`.
     index: Vec<(u64, usize)>,
     /// Sorted files, oldest first, each with the number of merges that made it.
-    runs: Vec<(File, u32)>,
+    runs: Vec<(SpooledTempFile, u32)>,
 }
 
 impl Spool {
@@ -52,18 +52,19 @@ impl Spool {
         self.index.push((xxh3_64(row.key), self.buffer.len()));
         encode(row, &mut self.buffer)?;
         if self.buffer.len() >= self.run_bytes {
-            self.spill()?;
+            self.spill(new_run(0))?;
         }
         Ok(())
     }
 
     /// The last row of each key.
     pub fn finish(mut self) -> io::Result<Merge> {
-        self.spill()?;
+        // The last run stays in memory, so a small input needs no disk.
+        self.spill(new_run(self.run_bytes))?;
         Merge::new(self.runs.into_iter().map(|(file, _)| file))
     }
 
-    fn spill(&mut self) -> io::Result<()> {
+    fn spill(&mut self, mut run: BufWriter<SpooledTempFile>) -> io::Result<()> {
         let row = |offset: usize| decode(&self.buffer[offset..]);
         self.index.sort_unstable_by(|one, other| {
             let newest_first = |offset| (row(offset).key, Reverse(offset));
@@ -73,7 +74,6 @@ impl Spool {
         self.index
             .dedup_by(|one, other| one.0 == other.0 && row(one.1).key == row(other.1).key);
 
-        let mut run = new_run()?;
         for (_, offset) in self.index.drain(..) {
             encode(row(offset), &mut run)?;
         }
@@ -91,7 +91,7 @@ impl Spool {
             }
 
             let mut merge = Merge::new(self.runs.drain(first..).map(|(file, _)| file))?;
-            let mut run = new_run()?;
+            let mut run = new_run(0);
             while let Some(row) = merge.next_row()? {
                 encode(row, &mut run)?;
             }
@@ -101,25 +101,36 @@ impl Spool {
     }
 }
 
-fn new_run() -> io::Result<BufWriter<File>> {
-    Ok(BufWriter::with_capacity(64 << 10, tempfile::tempfile()?))
+/// A run that moves to a file once it is longer than `in_memory`.
+fn new_run(in_memory: usize) -> BufWriter<SpooledTempFile> {
+    BufWriter::with_capacity(64 << 10, SpooledTempFile::new(in_memory))
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Header {
     key_length: usize,
     value_length: usize,
-    expires_at: Option<Timestamp>,
+    expiry_kind: u8,
+    expiry_micros: u64,
 }
 
 impl Header {
     fn decode(mut bytes: &[u8]) -> Self {
         let (key_length, value_length) = (bytes.get_u32() as usize, bytes.get_u32() as usize);
-        let (expires, time) = (bytes.get_u8() == 1, Timestamp(bytes.get_u64()));
         Self {
             key_length,
             value_length,
-            expires_at: expires.then_some(time),
+            expiry_kind: bytes.get_u8(),
+            expiry_micros: bytes.get_u64(),
+        }
+    }
+
+    fn expiry(self) -> Expiry {
+        match self.expiry_kind {
+            0 => Expiry::Never,
+            1 => Expiry::Keep,
+            2 => Expiry::After(self.expiry_micros),
+            _ => Expiry::At(Timestamp(self.expiry_micros)),
         }
     }
 }
@@ -129,8 +140,14 @@ fn encode(row: Row<'_>, out: &mut impl Write) -> io::Result<()> {
     let mut fields = &mut header[..];
     fields.put_u32(row.key.len() as u32);
     fields.put_u32(row.value.len() as u32);
-    fields.put_u8(u8::from(row.expires_at.is_some()));
-    fields.put_u64(row.expires_at.unwrap_or_default().0);
+    let (kind, micros) = match row.expiry {
+        Expiry::Never => (0, 0),
+        Expiry::Keep => (1, 0),
+        Expiry::After(micros) => (2, micros),
+        Expiry::At(time) => (3, time.0),
+    };
+    fields.put_u8(kind);
+    fields.put_u64(micros);
 
     out.write_all(&header)?;
     out.write_all(row.key)?;
@@ -143,7 +160,7 @@ fn decode(bytes: &[u8]) -> Row<'_> {
     Row {
         key,
         value: &rest[..header.value_length],
-        expires_at: header.expires_at,
+        expiry: header.expiry(),
     }
 }
 
@@ -158,14 +175,14 @@ struct Head {
 
 /// Rows on their way out.
 pub struct Merge {
-    runs: Vec<BufReader<File>>,
+    runs: Vec<BufReader<SpooledTempFile>>,
     heads: BinaryHeap<Reverse<Head>>,
     key: Vec<u8>,
     value: Vec<u8>,
 }
 
 impl Merge {
-    fn new(files: impl Iterator<Item = File>) -> io::Result<Self> {
+    fn new(files: impl Iterator<Item = SpooledTempFile>) -> io::Result<Self> {
         let mut merge = Self {
             runs: Vec::new(),
             heads: BinaryHeap::new(),
@@ -202,7 +219,7 @@ impl Merge {
         Ok(Some(Row {
             key: &self.key,
             value: &self.value,
-            expires_at: newest.header.expires_at,
+            expiry: newest.header.expiry(),
         }))
     }
 
@@ -243,20 +260,25 @@ mod tests {
         for number in 0..10_000 {
             let key = "k".repeat(random.usize(..30)) + &"j".repeat(random.usize(..30));
             let value = number.to_string().repeat(random.usize(..3));
-            let expires_at = random.bool().then_some(Timestamp(number));
+            let expiries = [
+                Expiry::Never,
+                Expiry::After(number),
+                Expiry::At(Timestamp(number)),
+            ];
+            let expiry = random.choice(expiries).unwrap();
             let row = Row {
                 key: key.as_bytes(),
                 value: value.as_bytes(),
-                expires_at,
+                expiry,
             };
             spool.push(row).unwrap();
-            expected.insert(key.into_bytes(), (value.into_bytes(), expires_at));
+            expected.insert(key.into_bytes(), (value.into_bytes(), expiry));
         }
         assert!(spool.runs[0].1 > 0, "runs were merged on the way");
 
         let mut merge = spool.finish().unwrap();
         while let Some(row) = merge.next_row().unwrap() {
-            let found = (row.value.to_vec(), row.expires_at);
+            let found = (row.value.to_vec(), row.expiry);
             assert_eq!(expected.remove(row.key), Some(found));
         }
         assert!(expected.is_empty());

@@ -5,6 +5,7 @@ use std::fs;
 use serde_json::json;
 
 use crate::cluster::Cluster;
+use crate::program::run;
 
 fn table(rows: impl Iterator<Item = (u32, u32)>) -> String {
     let rows: String = rows
@@ -14,11 +15,13 @@ fn table(rows: impl Iterator<Item = (u32, u32)>) -> String {
 }
 
 #[test]
-fn nothing_is_written_unless_the_whole_input_is_good() {
+fn nothing_is_written_by_bad_input_or_by_a_dry_run() {
     let cluster = Cluster::start(1);
     let bad = table((0..5000).zip(0..)) + "last,\"open\n";
     let piped = cluster.run_with_input(&["import", "-"], bad.as_bytes());
     piped.fails(2, &["standard input", "line 5002, column 6"]);
+    let dry_run = cluster.run_with_input(&["import", "-", "--dry-run"], b"key,value\na,1\n");
+    assert!(dry_run.ok().contains("would import 1 key"));
     assert_eq!(cluster.ok(&["scan", "--count"]), "0\n");
 }
 
@@ -36,6 +39,46 @@ fn the_later_of_two_rows_wins_and_is_counted() {
         assert_eq!(row["value"], (2900 + key).to_string());
         assert!(row["expires_at"].is_u64());
     }
+
+    // A row's own time to live comes before the flag's.
+    let import = ["import", "-", "--ttl-column", "ttl", "--ttl", "1h"];
+    let table = b"key,value,ttl\nown,1,10h\nother,2,\n";
+    cluster.run_with_input(&import, table).ok();
+    let hours = |key| cluster.json(&["ttl", key])["ttl_ms"].as_f64().unwrap() / 3.6e6;
+    assert_eq!((hours("own").round(), hours("other").round()), (10.0, 1.0));
+}
+
+#[test]
+fn a_dry_run_needs_no_cluster_and_no_disk() {
+    let stopped = Cluster::builder().nodes(1).prepare();
+    let dry_run = |flags: &[&str], input: &str| {
+        let mut command = stopped.command(&["import", "-", "--dry-run"]);
+        command.env("TMPDIR", stopped.scratch().join("absent"));
+        run(command.args(flags), input.as_bytes())
+    };
+
+    let rows = r#"[{"key": "a", "value": "1"}, {"key": "a", "value": "\u001b", "owner": 1},
+        {"key": "b", "value": 2, "expires_at": "2020-05-17T09:30:00+02:00"}]"#;
+    let shown = dry_run(&["--ttl", "1h"], rows);
+    assert_eq!(shown.stderr, "note: ignored the field \"owner\"\n");
+    let expected = r#""a" = "1", expires after 1h
+"a" = "\x1b", expires after 1h
+"b" = "2", expires at 2020-05-17T07:30:00Z
+would import 2 keys from 3 rows; 1 row repeated a key, and the later row won; 1 key had expired
+This was a dry run: nothing was written, and no cluster was asked.
+"#;
+    assert_eq!(shown.ok(), expected);
+
+    let summary = dry_run(&["-o", "json"], rows).ok();
+    let expected = r#"{"rows":3,"keys":2,"repeated":1,"expired":1}"#;
+    assert_eq!(summary.trim_end(), expected);
+
+    let large = format!(
+        "key,value\n{}",
+        format!("k,{}\n", "v".repeat(100_000)).repeat(40)
+    );
+    assert!(dry_run(&[], &large).ok().contains("and 30 more rows"));
+    dry_run(&[], "key,value\na\n").fails(2, &["line 2"]);
 }
 
 #[test]
@@ -63,6 +106,12 @@ fn export_then_import_keeps_every_byte_and_expiry() {
     copied.ok();
     assert_eq!(cluster.ok(&["-n", "copy", "export"]), exported);
     assert_eq!(cluster.ok(&["export", "--prefix=j"]).lines().count(), 1);
+
+    let scanned = cluster.ok(&["scan", "-o", "json"]);
+    cluster.ok(&["namespace", "create", "scanned", "--groups", "2"]);
+    let copied = cluster.run_with_input(&["-n", "scanned", "import", "-"], scanned.as_bytes());
+    assert_eq!(copied.stderr, "note: ignored the field \"version\"\n");
+    assert_eq!(cluster.ok(&["-n", "scanned", "export"]), exported);
 }
 
 #[test]

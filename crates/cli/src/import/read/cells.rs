@@ -4,13 +4,13 @@
 //! data without a word. This refuses, and knows where.
 
 use super::lines::Line;
-use super::{MAX_LINE_BYTES, Position};
+use super::notes::Remark;
+use super::{MAX_CELLS, MAX_ROW_BYTES, Position};
 use crate::error::Result;
 
-/// The most cells in a row, as in a spreadsheet.
-const MAX_CELLS: usize = 16_384;
-
-const QUOTING_REMEDY: &str = "double each quote inside a quoted cell, or pass --no-quoting";
+/// What to say where a backslash seems to keep a quote or a delimiter from ending its cell.
+pub const BACKSLASH_REMEDY: &str =
+    "if a backslash escapes the character after it, pass --backslash-escapes";
 
 /// How a table is punctuated.
 #[derive(Clone, Copy, Debug)]
@@ -21,9 +21,10 @@ pub struct Dialect {
     pub quoting: bool,
     /// Whether spaces around a cell are no part of it.
     pub trim: bool,
-    /// How the file's rows end. The same ending inside a cell is read as LF, so that a file gives
-    /// the same values after its line endings have been converted.
-    pub ending: &'static str,
+    /// Whether a backslash begins an escape.
+    pub escapes: bool,
+    /// Whether every name in the header is in quotes, which shows that they are no accident.
+    pub header_is_quoted: bool,
 }
 
 /// One cell's text, without its quotes.
@@ -33,6 +34,28 @@ pub struct Cell {
     pub text: String,
     /// Where the cell begins.
     pub position: Position,
+    /// Whether quotes were taken off it.
+    pub is_quoted: bool,
+    /// What there is to say of its escapes.
+    pub remark: Option<Remark>,
+}
+
+impl Cell {
+    fn new(position: Position, is_quoted: bool) -> Self {
+        Self {
+            text: String::new(),
+            position,
+            is_quoted,
+            remark: None,
+        }
+    }
+
+    /// The text as the name of a column.
+    pub fn name(&self) -> &str {
+        // A space or a byte-order mark before a quote keeps it from being read as one.
+        let text = self.text.trim_start_matches('\u{feff}');
+        text.trim().trim_matches('"')
+    }
 }
 
 /// Gathers one row after another.
@@ -62,10 +85,11 @@ impl Splitter {
         if let Some(open) = self
             .open
             .as_ref()
-            .filter(|_| self.row_bytes > MAX_LINE_BYTES)
+            .filter(|_| self.row_bytes > MAX_ROW_BYTES)
         {
             return Err(open.position.error(format_args!(
-                "this quote is not closed within a row's limit of 32 MiB; {QUOTING_REMEDY}"
+                "this quote is not closed within a row's limit of 32 MiB; {}",
+                self.remedy(open)
             )));
         }
 
@@ -91,10 +115,23 @@ impl Splitter {
 
     /// Checks that the file did not end inside a cell.
     pub fn finish(self) -> Result {
-        self.open.map_or(Ok(()), |open| {
-            let cause = format_args!("this quote is never closed; {QUOTING_REMEDY}");
+        self.open.as_ref().map_or(Ok(()), |open| {
+            let cause = format!("this quote is never closed; {}", self.remedy(open));
             Err(open.position.error(cause))
         })
+    }
+
+    /// What to do about a quoted cell that does not end as it should.
+    fn remedy(&self, cell: &Cell) -> &'static str {
+        let has_escape = cell.text.ends_with('\\') || cell.text.contains("\\\"");
+        if has_escape && !self.dialect.escapes {
+            BACKSLASH_REMEDY
+        } else if self.dialect.header_is_quoted {
+            // With --no-quoting, every key of this file would keep its quotes.
+            "double each quote inside a quoted cell"
+        } else {
+            "double each quote inside a quoted cell, or pass --no-quoting"
+        }
     }
 
     /// Reads the cell at the start of `rest`. Gives what follows it, unless it is still open.
@@ -111,16 +148,14 @@ impl Splitter {
             false => rest,
         };
 
-        let text = String::new();
         let (mut cell, inside) = match (self.open.take(), rest.strip_prefix('"')) {
             (Some(open), _) => (open, rest),
-            (None, Some(inside)) if self.dialect.quoting => (Cell { text, position }, inside),
+            (None, Some(inside)) if self.dialect.quoting => (Cell::new(position, true), inside),
             (None, _) => return Ok(Some(self.plain_cell(rest, position))),
         };
 
-        let Some(after) = unquote(inside, &mut cell.text) else {
-            let is_native = line.ending == self.dialect.ending;
-            cell.text += if is_native { "\n" } else { line.ending };
+        let Some(after) = self.unquote(inside, &mut cell) else {
+            cell.text += line.ending;
             self.open = Some(cell);
             return Ok(None);
         };
@@ -136,35 +171,65 @@ impl Splitter {
             let opened = cell.position.line;
             let position = line.position(line.text.len() - after.len());
             Err(position.error(format_args!(
-                "text follows the end of a quoted cell begun on line {opened}; {QUOTING_REMEDY}"
+                "text follows the end of a quoted cell begun on line {opened}; {}",
+                self.remedy(&cell)
             )))
         }
     }
 
     fn plain_cell<'a>(&mut self, rest: &'a str, position: Position) -> &'a str {
-        let end = rest.find(self.dialect.delimiter).unwrap_or(rest.len());
-        let (text, after) = rest.split_at(end);
-        let text = match self.dialect.trim {
-            true => text.trim_end_matches(' ').to_owned(),
-            false => text.to_owned(),
-        };
-        self.cells.push(Cell { text, position });
+        let mut cell = Cell::new(position, false);
+        let after = self.copy_until(self.dialect.delimiter, rest, &mut cell);
+        if self.dialect.trim {
+            cell.text.truncate(cell.text.trim_end_matches(' ').len());
+        }
+        self.cells.push(cell);
         after
     }
-}
 
-/// Adds what precedes the closing quote to `text`, and gives what follows it, if there is one.
-fn unquote<'a>(mut inside: &'a str, text: &mut String) -> Option<&'a str> {
-    while let Some((before, after)) = inside.split_once('"') {
-        text.push_str(before);
-        let Some(after_doubled) = after.strip_prefix('"') else {
-            return Some(after);
-        };
-        text.push('"');
-        inside = after_doubled;
+    /// Adds what precedes the closing quote to `cell`, and gives what follows it, if there is one.
+    fn unquote<'a>(&self, mut inside: &'a str, cell: &mut Cell) -> Option<&'a str> {
+        loop {
+            let after = self.copy_until('"', inside, cell).strip_prefix('"')?;
+            let Some(after_doubled) = after.strip_prefix('"') else {
+                return Some(after);
+            };
+            cell.text.push('"');
+            inside = after_doubled;
+        }
     }
-    text.push_str(inside);
-    None
+
+    /// Adds to `cell` what precedes the first `end` that is not escaped, and gives the rest.
+    fn copy_until<'a>(&self, end: char, mut rest: &'a str, cell: &mut Cell) -> &'a str {
+        loop {
+            let stop = match self.dialect.escapes {
+                true => rest.find([end, '\\']),
+                false => rest.find(end),
+            };
+            let (text, after) = rest.split_at(stop.unwrap_or(rest.len()));
+            cell.text += text;
+            let Some(escaped) = after.strip_prefix('\\').filter(|_| end != '\\') else {
+                return after;
+            };
+
+            let mut letters = escaped.chars();
+            let (letter, remark) = match letters.next() {
+                Some(letter) if ['"', '\\', self.dialect.delimiter].contains(&letter) => {
+                    (letter, None)
+                }
+                Some('n') => ('\n', Some(Remark::ControlUnescaped)),
+                Some('r') => ('\r', Some(Remark::ControlUnescaped)),
+                Some('t') => ('\t', Some(Remark::ControlUnescaped)),
+                _ => {
+                    letters = escaped.chars();
+                    ('\\', Some(Remark::UnknownEscape))
+                }
+            };
+            cell.text.push(letter);
+            cell.remark = cell.remark.max(remark);
+            rest = letters.as_str();
+        }
+    }
 }
 
 /// How many cells hold more than space.

@@ -1,14 +1,16 @@
 //! Turns a user's file into rows, in one pass and in bounded memory.
 //!
-//! [`source`] undoes the encoding, [`lines`] the line endings, and there is a reader for each
-//! format above them.
+//! [`source`] and [`charset`] undo the encoding, and [`table`] and [`json`] read the formats.
+//! Whatever they guess, drop or ignore goes into the [`notes`].
 
 mod cells;
-mod etcd;
+mod charset;
+mod doubts;
+mod expiry;
 mod header;
-mod json_lines;
+mod json;
 mod lines;
-mod nesting;
+mod notes;
 mod source;
 mod table;
 #[cfg(test)]
@@ -20,14 +22,19 @@ use std::path::Path;
 
 use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
-use skerry_command::{Timestamp, limits};
+use skerry_command::{Expiry, limits};
 
+use self::expiry::ExpiryOptions;
+pub use self::expiry::LATEST_DATE;
 use self::lines::Lines;
+use self::notes::Notes;
 use self::source::Source;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, Status};
 
-/// The longest line, row or JSON string. The largest value fits, even with every byte escaped.
-const MAX_LINE_BYTES: usize = 32 << 20;
+/// The longest line or row. The largest value fits, even with every byte escaped.
+const MAX_ROW_BYTES: usize = 32 << 20;
+/// The most cells in a row, as in a spreadsheet.
+const MAX_CELLS: usize = 16_384;
 
 /// The flags that settle what a file leaves open.
 #[derive(Clone, Debug, Default, Args)]
@@ -44,6 +51,9 @@ pub struct Options {
     #[arg(long, value_name = "COLUMN")]
     value_column: Option<String>,
 
+    #[command(flatten)]
+    expiry: ExpiryOptions,
+
     /// The table has no header; keys are in column 1 and values in 2, unless told otherwise
     #[arg(long)]
     no_header: bool,
@@ -51,6 +61,10 @@ pub struct Options {
     /// Quotes in the table are ordinary characters
     #[arg(long)]
     no_quoting: bool,
+
+    /// In the table, \" is a quote, \\ a backslash, and \n, \r and \t are LF, CR and tab
+    #[arg(long)]
+    backslash_escapes: bool,
 
     /// Remove the spaces around the table's cells, but not those inside quotes
     #[arg(long)]
@@ -69,6 +83,8 @@ pub struct Options {
 enum Format {
     #[value(alias = "ndjson")]
     Jsonl,
+    Json,
+    Map,
     Csv,
     Tsv,
     Etcd,
@@ -81,8 +97,8 @@ pub struct Row<'a> {
     pub key: &'a [u8],
     /// The value.
     pub value: &'a [u8],
-    /// When it expires, if the file says.
-    pub expires_at: Option<Timestamp>,
+    /// When it expires: never, unless the file says.
+    pub expiry: Expiry,
 }
 
 /// Takes each row, in the file's order.
@@ -95,42 +111,68 @@ pub fn read(
     options: &Options,
     sink: Sink<'_>,
 ) -> Result<Vec<String>> {
-    let mut notes = Vec::new();
+    let mut notes = Notes::default();
     let source = Source::open(input, options.encoding, &mut notes)?;
     let format = match options.format.or_else(|| format_of_name(name)) {
+        Some(Format::Json) | None => format_of_content(source.start(), name, options),
         Some(format) => format,
-        None => format_of_content(source.start())?,
     };
     options.check_suits(format)?;
 
-    if format == Format::Etcd {
-        etcd::read(source, sink, &mut notes)?;
-        return Ok(notes);
+    let is_fenced = source.start().starts_with(b"```");
+    let explain = |error: Error| match is_fenced && error.status() == Status::Usage {
+        true => error.remedy("The input is in a Markdown code fence; remove the lines of ```."),
+        false => error,
+    };
+    if let Format::Csv | Format::Tsv = format {
+        let mut lines = Lines::new(source);
+        table::read(&mut lines, format, options, sink, &mut notes).map_err(explain)?;
+        lines.charset.report(&mut notes);
+        Ok(notes.finish("column"))
+    } else {
+        json::read(source, format, options, sink, &mut notes).map_err(explain)?;
+        Ok(notes.finish("field"))
     }
-
-    let mut lines = Lines::new(source);
-    match format {
-        Format::Jsonl => json_lines::read(&mut lines, options, sink)?,
-        _ => table::read(&mut lines, format, options, sink, &mut notes)?,
-    }
-    notes.extend(lines.assumption());
-    Ok(notes)
 }
 
 impl Options {
+    /// The columns of the keys and of the values.
+    fn columns(&self) -> (&str, &str) {
+        (
+            self.key_column.as_deref().unwrap_or("key"),
+            self.value_column.as_deref().unwrap_or("value"),
+        )
+    }
+
+    fn describes_columns(&self) -> bool {
+        let expiry = self.expiry.column().is_some() || self.expiry.describes_times();
+        self.key_column.is_some() || self.value_column.is_some() || expiry
+    }
+
+    fn describes_a_table(&self) -> bool {
+        let punctuation = self.no_quoting || self.backslash_escapes || self.delimiter.is_some();
+        self.no_header || self.trim || punctuation
+    }
+
+    /// A flag that would do nothing is refused.
     fn check_suits(&self, format: Format) -> Result {
-        let for_tables = self.no_header || self.no_quoting || self.trim || self.delimiter.is_some();
-        let names_columns = self.key_column.is_some() || self.value_column.is_some();
-        match format {
-            Format::Jsonl | Format::Etcd if for_tables => Err(Error::usage(
-                "--no-header, --no-quoting, --trim and --delimiter are for tables, and this is \
-                 JSON; leave them out, or pass --format csv",
-            )),
-            Format::Etcd if names_columns => Err(Error::usage(
-                "etcd's JSON has no columns to choose; leave out --key-column and --value-column",
-            )),
-            _ => Ok(()),
-        }
+        let is_table = matches!(format, Format::Csv | Format::Tsv);
+        let cause = match format {
+            _ if !is_table && self.describes_a_table() => {
+                "--no-header, --no-quoting, --backslash-escapes, --trim and --delimiter are for \
+                 tables, and this is JSON; leave them out, or pass --format csv"
+            }
+            Format::Etcd | Format::Map if self.describes_columns() => {
+                "a map or etcd's JSON has no columns to choose; leave out --key-column, \
+                 --value-column, --expiry-column, --ttl-column, --time-unit and --utc-offset"
+            }
+            _ if is_table && self.expiry.describes_times() && self.expiry.column().is_none() => {
+                "--time-unit and --utc-offset describe a column; name it with --expiry-column or \
+                 --ttl-column"
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::usage(cause))
     }
 }
 
@@ -143,20 +185,26 @@ fn format_of_name(name: &Path) -> Option<Format> {
     }
 }
 
-fn format_of_content(start: &[u8]) -> Result<Format> {
+fn format_of_content(start: &[u8], name: &Path, options: &Options) -> Format {
     let mut dense = String::from_utf8_lossy(start).into_owned();
     dense.retain(|letter| !letter.is_whitespace());
     let opens_with = |openings: &[&str]| openings.iter().any(|it| dense.starts_with(it));
 
     let has_pairs = opens_with(&[r#"{"header":{"#, r#"{"count":"#]) && dense.contains(r#""kvs":["#);
+    let is_named_json = name
+        .extension()
+        .is_some_and(|it| it.eq_ignore_ascii_case("json"));
+    let is_json = options.format == Some(Format::Json) || opens_with(&[r#"{""#, "{}", "[{"]);
+    // The first cell of a table may open like these too.
+    let may_be_json = opens_with(&["[]", r#"[[""#, r#"[""#, "{'"])
+        || (is_named_json && opens_with(&["{", "[", "/"]));
+
     if has_pairs || opens_with(&[r#"{"header":{"cluster_id":"#, r#"{"kvs":["#]) {
-        Ok(Format::Etcd)
-    } else if opens_with(&[r#"{""#, "{}"]) {
-        Ok(Format::Jsonl)
-    } else if opens_with(&["[{"]) {
-        Err(Position::START.error(json_lines::ARRAY))
+        Format::Etcd
+    } else if is_json || (may_be_json && !options.describes_a_table()) {
+        Format::Json
     } else {
-        Ok(Format::Csv)
+        Format::Csv
     }
 }
 
@@ -181,13 +229,22 @@ struct Position {
 }
 
 impl Position {
-    const START: Self = Self { line: 1, column: 1 };
+    const START: Self = Self::start_of(1);
 
-    /// The place in `line` that follows the UTF-8 text `before`.
-    fn after(line: u64, before: &[u8]) -> Self {
+    const fn start_of(line: u64) -> Self {
+        Self { line, column: 1 }
+    }
+
+    /// The place that follows the UTF-8 `text`, which begins here.
+    fn after(mut self, text: &[u8]) -> Self {
+        let mut last_line = text;
+        for end in memchr::memchr2_iter(b'\n', b'\r', text) {
+            self = Self::start_of(self.line + u64::from(!text[end..].starts_with(b"\r\n")));
+            last_line = &text[end + 1..];
+        }
         let starts_a_character = |byte: &&u8| **byte & 0xc0 != 0x80;
-        let column = 1 + before.iter().filter(starts_a_character).count();
-        Self { line, column }
+        self.column += last_line.iter().filter(starts_a_character).count();
+        self
     }
 
     fn error(self, cause: impl Display) -> Error {

@@ -4,6 +4,8 @@ use std::io::{self, BufRead, BufReader, Chain, Cursor, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
+use super::charset::Charset;
+use super::notes::Notes;
 use crate::error::{Context, Error, Result};
 
 const BUFFER_BYTES: usize = 64 << 10;
@@ -36,11 +38,7 @@ pub struct Source<R> {
 
 impl<R: Read> Source<R> {
     /// A byte-order mark decides the encoding; then `told`; then the zero bytes of UTF-16.
-    pub fn open(
-        mut input: R,
-        told: Option<&'static Encoding>,
-        notes: &mut Vec<String>,
-    ) -> Result<Self> {
+    pub fn open(mut input: R, told: Option<&'static Encoding>, notes: &mut Notes) -> Result<Self> {
         let mut start = Vec::new();
         let read = input.by_ref().take(1024).read_to_end(&mut start);
         read.or_usage("cannot read it")?;
@@ -52,7 +50,12 @@ impl<R: Read> Source<R> {
         start.drain(..mark_length.unwrap_or(0));
         let encoding = marked.or(told).or_else(|| unmarked_utf16(&start));
         let foreign = encoding.filter(|&encoding| encoding != UTF_8);
-        if let Some(foreign) = foreign.filter(|_| encoding != told) {
+        if let Some((marked, told)) = marked.zip(told).filter(|(marked, told)| marked != told) {
+            let (marked, told) = (marked.name(), told.name());
+            notes.push(format!(
+                "read as {marked}, as its byte-order mark says, and not as {told}"
+            ));
+        } else if let Some(foreign) = foreign.filter(|_| encoding != told) {
             let (name, why) = match marked {
                 Some(_) => (foreign.name(), "as its byte-order mark says"),
                 None => (foreign.name(), "assumed from its zero bytes"),
@@ -77,9 +80,22 @@ impl<R: Read> Source<R> {
         &self.text
     }
 
-    /// The file's encoding, if it is settled.
-    pub fn encoding(&self) -> Option<&'static Encoding> {
-        self.encoding
+    /// What its start has shown of the file's encoding.
+    pub fn charset(&self) -> Charset {
+        self.encoding.map_or(Charset::Ascii, Charset::Settled)
+    }
+
+    /// The next bytes, which are none only at the end.
+    pub fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.consumed == self.text.len() && !self.finished {
+            self.refill()?;
+        }
+        Ok(&self.text[self.consumed..])
+    }
+
+    /// Moves past so many of those bytes.
+    pub fn consume(&mut self, amount: usize) {
+        self.consumed += amount;
     }
 
     fn refill(&mut self) -> io::Result<()> {
@@ -121,26 +137,5 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
         Some(UTF_16BE)
     } else {
         None
-    }
-}
-
-impl<R: Read> BufRead for Source<R> {
-    fn fill_buf(&mut self) -> io::Result<&[u8]> {
-        while self.consumed == self.text.len() && !self.finished {
-            self.refill()?;
-        }
-        Ok(&self.text[self.consumed..])
-    }
-
-    fn consume(&mut self, amount: usize) {
-        self.consumed += amount;
-    }
-}
-
-impl<R: Read> Read for Source<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = self.fill_buf()?.read(buffer)?;
-        self.consume(length);
-        Ok(length)
     }
 }

@@ -1,9 +1,12 @@
 //! CSV and TSV. Cells are text, and are stored as they were typed.
 
-use super::cells::{Cell, Splitter, filled};
+use skerry_command::Expiry;
+
+use super::cells::{BACKSLASH_REMEDY, Cell, Splitter, filled};
 use super::header::{self, Layout};
 use super::lines::Line;
-use super::{Format, Options, Row, Sink, check_key, check_value};
+use super::notes::{Notes, Remark};
+use super::{Format, Options, Row, Sink, check_key, check_value, doubts};
 use crate::error::Result;
 
 /// How much of a file's start is searched for its header.
@@ -16,7 +19,7 @@ pub fn read(
     format: Format,
     options: &Options,
     sink: Sink<'_>,
-    notes: &mut Vec<String>,
+    notes: &mut Notes,
 ) -> Result {
     let (head, layout) = loop {
         let head = read_head(&mut lines)?;
@@ -27,34 +30,22 @@ pub fn read(
             break (head, layout);
         }
     };
+    doubts::about_quotes(&layout.header, &layout, notes);
 
     let mut splitter = Splitter::new(layout.dialect);
-    let (mut first_padded, mut first_keyless) = (None, None);
     for line in head.into_iter().skip(layout.skip).map(Ok).chain(lines) {
-        if let Some(cells) = splitter.push(&line?)?.filter(|cells| filled(cells) > 0) {
-            sink(row(&cells, &layout)?)?;
-            let mut imported = [&cells[layout.key], &cells[layout.value]].into_iter();
-            first_padded = first_padded.or_else(|| imported.find_map(padded_line));
-            let key = &cells[layout.key];
-            first_keyless = first_keyless.or(key.text.is_empty().then_some(key.position.line));
+        let line = line?;
+        let Some(cells) = splitter.push(&line)? else {
+            continue;
+        };
+        if filled(&cells) > 0 {
+            sink(row(&cells, &layout, options, notes)?)?;
+            doubts::about_row(&cells, &line, &layout, notes);
+        } else if !line.text.is_empty() {
+            notes.remark(Remark::EmptyRow, line.number);
         }
     }
-
-    if let Some(line) = first_padded.filter(|_| !options.trim) {
-        notes.push(format!(
-            "spaces around cells are kept, as on line {line}; --trim removes them"
-        ));
-    }
-    if let Some(line) = first_keyless {
-        notes.push(format!(
-            "a row with no key, as on line {line}, is stored under the empty key"
-        ));
-    }
     splitter.finish()
-}
-
-fn padded_line(cell: &Cell) -> Option<u64> {
-    (cell.text.starts_with(' ') || cell.text.ends_with(' ')).then_some(cell.position.line)
 }
 
 fn read_head(lines: &mut impl Iterator<Item = Result<Line>>) -> Result<Vec<Line>> {
@@ -70,13 +61,22 @@ fn read_head(lines: &mut impl Iterator<Item = Result<Line>>) -> Result<Vec<Line>
     Ok(head)
 }
 
-fn row<'a>(cells: &'a [Cell], layout: &Layout) -> Result<Row<'a>> {
+fn row<'a>(
+    cells: &'a [Cell],
+    layout: &Layout,
+    options: &Options,
+    notes: &mut Notes,
+) -> Result<Row<'a>> {
     let delimiter = layout.dialect.delimiter;
     let mut surplus = cells.iter().skip(layout.width);
     if let Some(cell) = surplus.find(|cell| !cell.text.trim().is_empty()) {
+        let is_escape = |cell: &Cell| !layout.dialect.escapes && cell.text.ends_with('\\');
+        let remedy = match cells[..cells.len() - 1].iter().any(is_escape) {
+            true => BACKSLASH_REMEDY.to_owned(),
+            false => format!("put quotes around a cell that holds {delimiter:?}"),
+        };
         return Err(cell.position.error(format_args!(
-            "the row has {} cells, but the table has {} columns; put quotes around a cell that \
-             holds {delimiter:?}",
+            "the row has {} cells, but the table has {} columns; {remedy}",
             cells.len(),
             layout.width
         )));
@@ -95,9 +95,16 @@ fn row<'a>(cells: &'a [Cell], layout: &Layout) -> Result<Row<'a>> {
     check_key(key.text.as_bytes()).map_err(|cause| key.position.error(cause))?;
     check_value(value.text.as_bytes()).map_err(|cause| value.position.error(cause))?;
 
+    let expiry = match layout.expiry.and_then(|index| cells.get(index)) {
+        None => Expiry::Never,
+        Some(Cell { text, position, .. }) => {
+            let expiry = options.expiry.parse(text, position.line, notes);
+            expiry.map_err(|cause| position.error(cause))?
+        }
+    };
     Ok(Row {
         key: key.text.as_bytes(),
         value: value.text.as_bytes(),
-        expires_at: None,
+        expiry,
     })
 }
