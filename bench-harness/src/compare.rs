@@ -65,6 +65,7 @@ impl Rival {
 impl Compare {
     pub fn run(&self, context: &Context) -> Result<bool> {
         let (shape, spec) = (self.cluster.shape(Shape::default()), self.load.spec());
+        spec.check()?;
         let version = match self.against {
             Rival::Etcd => EtcdCluster::version()?,
             Rival::Redis if spec.workload == Mix::E => {

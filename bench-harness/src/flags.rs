@@ -35,8 +35,13 @@ pub struct LoadFlags {
     #[arg(long)]
     distribution: Option<Distribution>,
 
-    /// How many keys
-    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    /// How many keys, or accounts
+    #[arg(
+        long,
+        visible_alias = "accounts",
+        value_name = "N",
+        default_value_t = 100_000
+    )]
     #[arg(value_parser = value_parser!(u64).range(1..=MOST_FIRST_KEYS))]
     keys: u64,
 

@@ -268,6 +268,10 @@ impl Results {
         self.median.ops_per_second
     }
 
+    pub fn runs(&self) -> &[Measurement] {
+        &self.runs
+    }
+
     /// The median of any figure over the runs.
     pub fn median_of(&self, figure: impl Fn(&Measurement) -> f64) -> f64 {
         median(self.runs.iter().map(figure).collect())

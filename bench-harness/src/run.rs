@@ -54,6 +54,7 @@ impl Run {
     }
 
     fn check(&self) -> Result<()> {
+        self.load.spec().check()?;
         let flag = match (self.during, self.cluster.local_only(&self.load.spec())) {
             _ if self.cluster.local.is_some() => return Ok(()),
             (Some(action), _) if action.needs_local() => format!("--during {}", action.name()),

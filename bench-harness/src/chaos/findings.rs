@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
+use super::bank;
 use super::faults::Fault;
 use super::history::{Event, Reply};
 use crate::report::{Table, figure};
@@ -24,6 +25,8 @@ pub struct Findings {
     pub histories: u64,
     /// The keys that were read once more after the faults.
     pub keys_audited: u64,
+    /// The bank's requests, which are in none of the counts above.
+    pub bank: bank::Counts,
     /// How often each fault was brought about.
     pub faults: BTreeMap<Fault, u64>,
     /// The first one.
@@ -54,9 +57,13 @@ impl Findings {
     }
 
     pub fn violation(&mut self, summary: String, events: &[Event]) {
-        self.violation.get_or_insert_with(|| Violation {
+        self.violation_shown_by(summary, events.iter().map(Event::to_string).collect());
+    }
+
+    pub fn violation_shown_by(&mut self, summary: String, counterexample: Vec<String>) {
+        self.violation.get_or_insert(Violation {
             summary,
-            counterexample: events.iter().map(Event::to_string).collect(),
+            counterexample,
         });
     }
 
@@ -95,6 +102,15 @@ impl Findings {
         );
         table.named_row("histories checked", count(self.histories));
         table.named_row("keys read again at the end", count(self.keys_audited));
+        table.named_row("transfers acknowledged", count(self.bank.transfers));
+        table.named_row("  with no tag", count(self.bank.untagged_transfers));
+        table.named_row("transfers not done", count(self.bank.not_done));
+        table.named_row("transfers of unknown outcome", count(self.bank.unknown));
+        table.named_row(
+            "atomic reads of all accounts",
+            count(self.bank.atomic_reads),
+        );
+        table.named_row("plain reads of an account", count(self.bank.plain_reads));
         for (fault, &times) in &self.faults {
             table.named_row(&format!("fault: {fault}"), count(times));
         }

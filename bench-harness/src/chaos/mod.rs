@@ -1,5 +1,6 @@
 //! `skerry bench chaos`: real processes under faults, and a check of all that their clients saw.
 
+mod bank;
 mod caller;
 mod checker;
 mod faults;
@@ -8,6 +9,7 @@ mod history;
 mod redis;
 mod team;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -20,6 +22,7 @@ use skerry_client::{Builder, Client};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 
+use bank::{Accounts, Bank};
 use caller::Caller;
 use faults::Fault;
 use findings::Findings;
@@ -34,6 +37,7 @@ use crate::report::{figure, print, print_json, progress};
 use crate::{Context, Partial, lock};
 
 const TEAMS: usize = 16;
+const BANKS: usize = 2;
 /// Shorter than a failover, so that some writes end as "unknown" and some as "not done".
 const HASTY_TIMEOUT: Duration = Duration::from_millis(300);
 
@@ -73,13 +77,14 @@ struct Outcome {
     findings: Findings,
 }
 
-/// The teams at work.
+/// The teams and the banks at work.
 struct Crowd {
     /// What all their keys begin with.
     prefix: String,
     runtime: Runtime,
     scene: Arc<Scene>,
     teams: Vec<JoinHandle<Team>>,
+    banks: Vec<JoinHandle<(Bank, VecDeque<Accounts>)>>,
 }
 
 impl Chaos {
@@ -124,7 +129,7 @@ impl Chaos {
 
     fn watch(&self, context: &Context, random: &mut Rng) -> Result<Findings> {
         let client = context.access.in_namespace();
-        let crowd = Crowd::gather(&client, &self.redis_endpoints, random)?;
+        let crowd = Crowd::gather(&client, &self.redis_endpoints, self.external, random)?;
         let leftover = Leftover::of_keys(&context.access.namespace, &crowd.prefix);
         progress("the load has begun");
         while crowd.scene.start.elapsed() < self.duration && !crowd.scene.is_over() {
@@ -155,7 +160,7 @@ impl Chaos {
         let mut cluster =
             Cluster::start(&self.cluster.scratch.scratch(), self.cluster.shape(shape))?;
         let client = Client::builder(cluster.endpoints());
-        let crowd = Crowd::gather(&client, &cluster.redis_endpoints(), random)?;
+        let crowd = Crowd::gather(&client, &cluster.redis_endpoints(), self.external, random)?;
 
         let faults = match &self.faults[..] {
             [] => Fault::value_variants(),
@@ -197,7 +202,12 @@ impl Chaos {
 }
 
 impl Crowd {
-    fn gather(client: &Builder, redis: &[String], random: &mut Rng) -> Result<Self> {
+    fn gather(
+        client: &Builder,
+        redis: &[String],
+        is_external: bool,
+        random: &mut Rng,
+    ) -> Result<Self> {
         let mut runtime = tokio::runtime::Builder::new_multi_thread();
         let runtime = runtime.worker_threads(1).enable_all().build()?;
         // Each has its own idea of the leaders, so one can be wrong while another is right.
@@ -229,8 +239,19 @@ impl Crowd {
             let team = Team::new(prefix, members.collect(), Arc::clone(&scene), random.fork());
             runtime.spawn(team.play())
         };
+        let teams = (0..TEAMS).map(team).collect();
+        let bank = |number| {
+            let bank = Bank {
+                prefix: format!("{prefix}bank{number}:"),
+                clients: natives.iter().map(|(_, it, _)| it.clone()).collect(),
+                may_be_unfinalized: is_external,
+                scene: Arc::clone(&scene),
+            };
+            runtime.spawn(bank.work(random.fork()))
+        };
         Ok(Self {
-            teams: (0..TEAMS).map(team).collect(),
+            teams,
+            banks: (0..BANKS).map(bank).collect(),
             prefix,
             runtime,
             scene,
@@ -245,11 +266,15 @@ impl Crowd {
     /// Ends the load, and reads every key once more.
     fn audit(self) -> Findings {
         lock(&self.scene.findings).time_is_up = true;
-        let audit = async |team: JoinHandle<Team>| {
+        let teams = self.teams.into_iter().map(async |team| {
             team.await.expect("a team does not panic").audit().await;
-        };
-        self.runtime
-            .block_on(future::join_all(self.teams.into_iter().map(audit)));
+        });
+        let banks = self.banks.into_iter().map(async |bank| {
+            let (bank, books) = bank.await.expect("a bank does not panic");
+            bank.audit(books).await;
+        });
+        let audits = future::join(future::join_all(teams), future::join_all(banks));
+        self.runtime.block_on(audits);
 
         lock(&self.scene.findings).clone()
     }

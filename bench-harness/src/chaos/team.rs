@@ -21,9 +21,9 @@ use crate::lock;
 const KEYS: usize = 8;
 const ROUND: Duration = Duration::from_millis(1500);
 const MOST_REQUESTS_OF_A_CLIENT: usize = 150;
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
+pub const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// How long the cluster has, once the faults have ended, to serve a key again.
-const AUDIT_PATIENCE: Duration = Duration::from_secs(60);
+pub const AUDIT_PATIENCE: Duration = Duration::from_secs(60);
 
 /// What all the teams and the faults share.
 pub struct Scene {
@@ -57,6 +57,13 @@ pub struct Team {
 impl Scene {
     pub fn is_over(&self) -> bool {
         lock(&self.findings).is_over()
+    }
+}
+
+/// Bursts make requests overlap, and the pauses between leave the nodes some CPU.
+pub async fn pause_at_times(random: &mut Rng) {
+    if random.u8(..4) == 0 {
+        sleep(Duration::from_millis(random.u64(..120))).await;
     }
 }
 
@@ -181,11 +188,7 @@ impl Member {
             }
             let request = self.invent(subject, &mut random);
             events.extend(self.ask(scene, &subject.key, request).await);
-
-            // Bursts make requests overlap, and the pauses between leave the nodes some CPU.
-            if random.u8(..4) == 0 {
-                sleep(Duration::from_millis(random.u64(..120))).await;
-            }
+            pause_at_times(&mut random).await;
         }
         events
     }

@@ -1,15 +1,16 @@
-//! Writes a dataset before a run, and removes it afterwards.
+//! Writes a dataset before a run, and adds it up or removes it afterwards.
 
+use std::cell::Cell;
 use std::ops::Range;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, future};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::interrupt;
 use crate::store::{Frontend, Store};
-use crate::workload::Dataset;
+use crate::workload::{Dataset, Workload};
 
 const MOST_KEYS_IN_A_CHUNK: u64 = 64;
 const CHUNKS_IN_FLIGHT: usize = 32;
@@ -26,7 +27,7 @@ pub struct Unfilled {
 
 /// Writes the first `keys` keys.
 pub fn fill(frontend: &Frontend, dataset: &Dataset, keys: u64) -> Result<()> {
-    let value_size = dataset.value(0, 0).len() as u64;
+    let value_size = dataset.first_value(0).len() as u64;
     let chunk = (CHUNK_BYTES / value_size.max(1)).clamp(1, MOST_KEYS_IN_A_CHUNK);
 
     let mut sent = 0;
@@ -36,13 +37,42 @@ pub fn fill(frontend: &Frontend, dataset: &Dataset, keys: u64) -> Result<()> {
             sent = indexes.end;
             async move {
                 interrupt::check()?;
-                let pairs = indexes.map(|index| (dataset.key(index), dataset.value(index, 0)));
+                let pairs = indexes.map(|index| (dataset.key(index), dataset.first_value(index)));
                 store.put_many(pairs.collect()).await
             }
         })
         .await
     });
     filled.context(Unfilled { sent })
+}
+
+/// Checks that the accounts hold together what they were loaded with. No transfer may be under way.
+pub fn check_total(frontend: &Frontend, workload: &Workload) -> Result<()> {
+    let (total, accounts) = (Cell::new(0), workload.keys_touched());
+    let added = interrupt::runtime()?.block_on(async {
+        let store = &frontend.for_bulk().connect().await?;
+        in_chunks(
+            "adding up",
+            accounts,
+            MOST_KEYS_IN_A_CHUNK,
+            |indexes| async {
+                interrupt::check()?;
+                let balances = indexes.map(|account| workload.balance(store, account));
+                let balances = future::try_join_all(balances).await?.into_iter();
+                total.set(total.get() + balances.map(i128::from).sum::<i128>());
+                Ok(())
+            },
+        )
+        .await
+    });
+    added.context("cannot add up the accounts")?;
+
+    let (total, due) = (total.get(), workload.opening_total());
+    ensure!(
+        total == due,
+        "wrong answer: the accounts hold {total} in all, and began with {due}"
+    );
+    Ok(())
 }
 
 /// Deletes the first `keys` keys, each by its name, so that no other key can be touched.

@@ -9,7 +9,7 @@ mod timeline;
 mod worker;
 
 use std::mem;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -46,7 +46,9 @@ struct Shared {
     workload: Arc<Workload>,
     batch: Option<u64>,
     schedule: Option<Schedule>,
+    warm: AtomicBool,
     stopping: AtomicBool,
+    fewest_by_a_caller: AtomicU64,
     collector: Mutex<Collector>,
 }
 
@@ -62,6 +64,8 @@ pub struct Ending {
     pub stragglers: Tally,
     /// An open loop's requests that were due but never sent.
     pub unsent: u64,
+    /// The fewest requests that any worker saw succeed between the warm-up and the stop.
+    pub fewest_by_a_caller: u64,
     pub timeline: Vec<Point>,
 }
 
@@ -82,7 +86,9 @@ impl Load {
             workload,
             batch: pace.batch,
             schedule: pace.rate.map(Schedule::new),
+            warm: AtomicBool::new(false),
             stopping: AtomicBool::new(false),
+            fewest_by_a_caller: AtomicU64::new(u64::MAX),
             collector: Mutex::new(Collector::new(
                 worker_threads.iter().map(WorkerThread::tally).collect(),
             )),
@@ -108,6 +114,12 @@ impl Load {
         lock(&self.shared.collector).seconds()
     }
 
+    /// The requests that have ended so far.
+    pub fn end_warm_up(&self) -> Tally {
+        self.shared.warm.store(true, Ordering::Relaxed);
+        self.end_window()
+    }
+
     /// The requests that ended since the last window did.
     pub fn end_window(&self) -> Tally {
         lock(&self.shared.collector).end_window()
@@ -120,6 +132,7 @@ impl Load {
         Ending {
             stragglers: collector.end_window(),
             unsent,
+            fewest_by_a_caller: self.shared.fewest_by_a_caller.load(Ordering::Relaxed),
             timeline: mem::take(&mut collector.timeline),
         }
     }
@@ -153,6 +166,11 @@ impl Drop for Load {
 impl Shared {
     fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::Relaxed)
+    }
+
+    /// A caller that starves gets its turn once the others stop, and that must not count.
+    fn is_measuring(&self) -> bool {
+        self.warm.load(Ordering::Relaxed) && !self.is_stopping()
     }
 
     fn sample_every(&self, grain: Duration) {

@@ -29,11 +29,13 @@ impl Tally {
                 self.operations += operations;
                 self.histograms.record(kind, waited);
             }
-            Err(error) => {
-                self.errors += 1;
-                self.first_error.get_or_insert_with(|| format!("{error:#}"));
-            }
+            Err(error) => self.record_error(&error),
         }
+    }
+
+    pub fn record_error(&mut self, error: &anyhow::Error) {
+        self.errors += 1;
+        self.first_error.get_or_insert_with(|| format!("{error:#}"));
     }
 
     /// Takes in a tally of another stretch.

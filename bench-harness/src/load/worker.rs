@@ -1,5 +1,6 @@
 //! The workers of one thread. Each has one request in flight at a time.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -53,25 +54,28 @@ impl WorkerThread {
 async fn work(store: &impl Store, shared: &Shared, tally: &Mutex<Tally>) {
     let mut random = Rng::new();
     let mut ended = Instant::now();
+    let mut successes = 0;
 
     while !shared.is_stopping() {
         let began = match &shared.schedule {
             None => ended,
             Some(schedule) => match schedule.next().await {
                 Some(due) => due,
-                None => return,
+                None => break,
             },
         };
         let result = request(store, shared, &mut random).await;
         ended = Instant::now();
 
         let failed = result.is_err();
+        successes += u64::from(!failed && shared.is_measuring());
         lock(tally).record(ended - began, result);
         if failed {
             // An error may come with no wait at all, and the other tasks need their turn.
             tokio::task::yield_now().await;
         }
     }
+    (shared.fewest_by_a_caller).fetch_min(successes, Ordering::Relaxed);
 }
 
 /// Gives the request's kind, and the number of operations that it held.

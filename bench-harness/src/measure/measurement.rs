@@ -18,6 +18,10 @@ pub struct Measurement {
     pub first_error: Option<String>,
     /// An open loop's requests that were due but never sent.
     pub unsent: u64,
+    /// In a closed loop of transfers, how many the least lucky caller made.
+    pub fewest_by_a_caller: Option<u64>,
+    /// Whether the accounts were added up after the transfers, and held their total.
+    pub total_holds: Option<bool>,
     /// What the load generator and its client cost.
     pub client_cpu_us_per_op: f64,
     /// What the nodes used, if they are the harness's own.
@@ -44,6 +48,8 @@ impl Measurement {
             operations: tally.operations,
             first_error: tally.first_error,
             unsent: 0,
+            fewest_by_a_caller: None,
+            total_holds: None,
             client_cpu_us_per_op: 0.0,
             resources: None,
             flags,

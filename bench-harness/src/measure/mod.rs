@@ -19,7 +19,7 @@ use crate::interrupt::{self, Interrupted};
 use crate::load::{Load, Mark, Pace, Tally, bulk};
 use crate::report::progress;
 use crate::store::Frontend;
-use crate::workload::{Dataset, Mix, Picker, Workload};
+use crate::workload::{Picker, Workload};
 
 /// A run that is this long says when its measuring begins.
 const LONG_RUN: Duration = Duration::from_secs(60);
@@ -35,7 +35,7 @@ pub struct Setup {
 impl Setup {
     /// Picks the keys, but writes none.
     pub fn new(frontend: Frontend, spec: Spec) -> Self {
-        let dataset = Dataset::new(spec.value_size, spec.workload == Mix::E);
+        let dataset = spec.workload.dataset(spec.value_size);
         let picker = Picker::new(spec.distribution, spec.keys);
         Self {
             frontend: frontend.with_api(spec.api()),
@@ -56,6 +56,13 @@ impl Setup {
             bulk::fill(&self.frontend, &self.workload.dataset, self.spec.keys)?;
         }
         Ok(())
+    }
+
+    /// Nothing if there is no total to check, or a signal leaves no time for it.
+    fn check_total(&self) -> Option<Result<()>> {
+        let has_total = self.spec.workload.is_transfer() && self.frontend.keeps_balances();
+        let checked = has_total.then(|| bulk::check_total(&self.frontend, &self.workload));
+        checked.filter(|it| it.is_ok() || !interrupt::is_requested())
     }
 
     /// Runs the load undisturbed, until its time is up or a signal arrives. `usage` reads the
@@ -93,7 +100,7 @@ impl Setup {
             .count_syscalls
             .then(|| SyscallCounter::start(&nodes))
             .transpose()?;
-        let warm_up = load.end_window();
+        let warm_up = load.end_warm_up();
         let warm = load.seconds();
         if spec.duration >= LONG_RUN {
             let duration = humantime::format_duration(spec.duration);
@@ -121,7 +128,7 @@ impl Setup {
             nodes,
             syscalls,
             load,
-            spec,
+            setup: self.clone(),
         })
     }
 }
@@ -129,7 +136,7 @@ impl Setup {
 /// A load that is being measured.
 pub struct Trial {
     load: Load,
-    spec: Spec,
+    setup: Setup,
     tally: Tally,
     marks: Vec<Mark>,
     window: Window,
@@ -212,16 +219,27 @@ impl Trial {
             elections: total.elections,
         });
 
+        let client_cpu_us_per_op = per_op(own.cpu.as_micros() as f64);
+
+        let checked = self.setup.check_total();
+        if let Some(Err(error)) = &checked {
+            self.tally.record_error(error);
+        }
+
+        let spec = self.setup.spec;
+        let has_callers = spec.workload.is_transfer() && spec.rate.is_none();
         let measurement = Measurement {
             ops_per_second,
             unsent: ending.unsent,
-            client_cpu_us_per_op: per_op(own.cpu.as_micros() as f64),
+            fewest_by_a_caller: has_callers.then_some(ending.fewest_by_a_caller),
+            total_holds: checked.map(|it| it.is_ok()),
+            client_cpu_us_per_op,
             resources,
             timeline: ending.timeline,
             marks: self.marks,
             interrupted: self.interrupted,
             window: Some(self.window),
-            ..Measurement::of(self.tally, self.spec)
+            ..Measurement::of(self.tally, spec)
         };
         (measurement, ending.stragglers)
     }

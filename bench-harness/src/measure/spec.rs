@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
+use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
 use crate::dimension::Dimension;
 use crate::report::figure;
 use crate::store::Api;
+use crate::usage;
 use crate::workload::{Distribution, KEY_BYTES, Mix};
 
 /// Everything about a load that a result depends on.
@@ -84,6 +87,19 @@ impl Spec {
         }
     }
 
+    /// Refuses flags that its workload cannot use.
+    pub fn check(&self) -> Result<()> {
+        match self.workload.is_transfer() {
+            true if self.keys < 2 => Err(usage(
+                "a transfer needs two accounts; give --keys 2 or more",
+            )),
+            true if self.value_size != Self::default().value_size => Err(usage(
+                "an account holds only its balance; choose another workload to set the size of values",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// Whether the keys are written before the load begins.
     pub fn needs_keys(&self) -> bool {
         self.preload || self.workload != Mix::Put
@@ -96,12 +112,12 @@ impl Spec {
 
     /// The load, in a sentence that gives no value for what a sweep varies.
     pub fn describe_without(&self, varied: Option<Dimension>) -> String {
-        let lowercase = |name: &dyn std::fmt::Debug| format!("{name:?}").to_lowercase();
         let keys = match varied {
             Some(Dimension::Keys) => String::new(),
             _ => format!("{} ", figure::number(self.keys as f64)),
         };
         let values = match varied {
+            _ if self.workload.is_transfer() => "each an account, ".to_owned(),
             Some(Dimension::ValueSize) => String::new(),
             _ => format!("values of {}, ", figure::bytes(self.value_size as f64)),
         };
@@ -121,10 +137,11 @@ impl Spec {
             Duration::ZERO => "with no warm-up".to_owned(),
             warm_up => format!("after {} of warm-up", figure::time(warm_up)),
         };
+        let workload = self.workload.to_possible_value();
         format!(
             "Workload {}: {keys}{} keys of {KEY_BYTES} bytes, {values}{pace}{api}, for {} {warm_up}.",
-            lowercase(&self.workload),
-            lowercase(&self.distribution),
+            workload.expect("no workload is hidden").get_name(),
+            format!("{:?}", self.distribution).to_lowercase(),
             figure::time(self.duration),
         )
     }

@@ -109,6 +109,11 @@ fn merge(runs: Vec<Run>) -> Result<Outcome> {
     let measurement = Measurement {
         ops_per_second: sum(|run| run.ops_per_second * run.seconds()) / seconds.max(1e-9),
         unsent: sum(|run| run.unsent as f64) as u64,
+        fewest_by_a_caller: (runs.iter().map(|run| run.measurement.fewest_by_a_caller))
+            .min()
+            .flatten(),
+        total_holds: (runs.iter())
+            .try_fold(true, |all, run| Some(all & run.measurement.total_holds?)),
         client_cpu_us_per_op: sum(|run| run.client_cpu_us_per_op * run.operations as f64)
             / tally.operations.max(1) as f64,
         timeline: timeline::points(&shifted),

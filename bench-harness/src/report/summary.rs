@@ -17,7 +17,7 @@ struct Row {
     show: Show,
 }
 
-const COUNTS: [(&str, Read, Show); 4] = [
+const COUNTS: [(&str, Read, Show); 5] = [
     (
         "operations a second",
         |run| Some(run.ops_per_second),
@@ -32,6 +32,11 @@ const COUNTS: [(&str, Read, Show); 4] = [
     (
         "due but never sent",
         |run| run.flags.rate.map(|_| run.unsent as f64),
+        number,
+    ),
+    (
+        "transfers of the least lucky caller",
+        |run| Some(run.fewest_by_a_caller? as f64),
         number,
     ),
 ];

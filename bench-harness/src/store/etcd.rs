@@ -131,6 +131,12 @@ impl Store for Etcd {
         Ok(pairs.map(|pair| (pair.key, pair.value)).collect())
     }
 
+    async fn transfer(&self, from: &Key, to: &Key, amount: i64) -> Result<()> {
+        let put = |key: &Key, amount: i64| (*key, amount.to_string().into());
+        self.put_many(vec![put(from, -amount), put(to, amount)])
+            .await
+    }
+
     async fn delete(&self, key: &Key) -> Result<()> {
         self.call("/etcdserverpb.KV/DeleteRange", only(key)).await
     }

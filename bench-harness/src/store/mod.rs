@@ -42,6 +42,14 @@ pub trait Store: Send + Sync {
         limit: usize,
     ) -> impl Future<Output = Result<Vec<(Bytes, Bytes)>>> + Send;
 
+    /// Moves an amount between two accounts in one transaction.
+    fn transfer(
+        &self,
+        from: &Key,
+        to: &Key,
+        amount: i64,
+    ) -> impl Future<Output = Result<()>> + Send;
+
     fn delete(&self, key: &Key) -> impl Future<Output = Result<()>> + Send;
 }
 
@@ -87,6 +95,11 @@ impl Frontend {
             *api = wanted;
         }
         self
+    }
+
+    /// etcd cannot add, so its transfers only put.
+    pub fn keeps_balances(&self) -> bool {
+        !matches!(self, Self::Etcd(_))
     }
 
     /// The way in for work that is not measured: the fastest, and patient with a stall.
@@ -156,6 +169,10 @@ impl Store for Connection {
 
     async fn scan(&self, prefix: &[u8], from: &Key, limit: usize) -> Result<Vec<(Bytes, Bytes)>> {
         on_store!(self, scan(prefix, from, limit))
+    }
+
+    async fn transfer(&self, from: &Key, to: &Key, amount: i64) -> Result<()> {
+        on_store!(self, transfer(from, to, amount))
     }
 
     async fn delete(&self, key: &Key) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use bytes::Bytes;
-use skerry_client::Client;
+use skerry_client::{Client, Operation, Transaction};
 
 use super::Store;
 use crate::workload::Key;
@@ -29,6 +29,14 @@ impl Store for Client {
         // Boxed, since it would be the largest part of every worker.
         let entries = Box::pin(scan.limit(limit as u64).all()).await?;
         Ok(entries.into_iter().map(|it| (it.key, it.value)).collect())
+    }
+
+    async fn transfer(&self, from: &Key, to: &Key, amount: i64) -> Result<()> {
+        let transfer = Transaction::new()
+            .then(Operation::increment(from, -amount))
+            .then(Operation::increment(to, amount));
+        self.transact(transfer).await?;
+        Ok(())
     }
 
     async fn delete(&self, key: &Key) -> Result<()> {

@@ -15,6 +15,9 @@ use crate::resp::{self, Reply};
 use crate::workload::Key;
 
 const BUFFER_BYTES: usize = 256 << 10;
+/// A script is one command, so another caller's cannot come between its parts on the connection.
+const TRANSFER: &[u8] =
+    b"redis.call('DECRBY', KEYS[1], ARGV[1]) return redis.call('INCRBY', KEYS[2], ARGV[1])";
 
 type Caller = oneshot::Sender<Reply>;
 
@@ -103,6 +106,12 @@ impl Store for Redis {
 
     async fn scan(&self, _: &[u8], _: &Key, _: usize) -> Result<Vec<(Bytes, Bytes)>> {
         bail!("Redis cannot scan keys in order")
+    }
+
+    async fn transfer(&self, from: &Key, to: &Key, amount: i64) -> Result<()> {
+        let amount = amount.to_string();
+        self.write(&[b"EVAL", TRANSFER, b"2", from, to, amount.as_bytes()])
+            .await
     }
 
     async fn delete(&self, key: &Key) -> Result<()> {

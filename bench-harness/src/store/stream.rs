@@ -30,7 +30,7 @@ pub struct Stream {
     client: Bytes,
     /// A reading of the cluster's clock, and when it came.
     clock: (u64, Instant),
-    /// For scans, which the stream does not carry.
+    /// For scans and transactions, which the stream does not carry.
     unary: Unary,
 }
 
@@ -182,6 +182,10 @@ impl Store for Stream {
 
     async fn scan(&self, prefix: &[u8], from: &Key, limit: usize) -> Result<Vec<(Bytes, Bytes)>> {
         Box::pin(self.unary.scan(prefix, from, limit)).await
+    }
+
+    async fn transfer(&self, from: &Key, to: &Key, amount: i64) -> Result<()> {
+        Box::pin(self.unary.transfer(from, to, amount)).await
     }
 
     async fn delete(&self, key: &Key) -> Result<()> {

@@ -7,7 +7,9 @@ use anyhow::Result;
 use bytes::Bytes;
 use futures_util::future;
 use skerry_proto::v1::store_client::StoreClient;
-use skerry_proto::v1::{DeleteRequest, GetRequest, PutRequest, ScanRequest};
+use skerry_proto::v1::{
+    DeleteRequest, GetRequest, Operation, PutRequest, ScanRequest, TransactionRequest, operation,
+};
 use tonic::Request;
 use tonic::transport::Channel;
 
@@ -126,6 +128,24 @@ impl Store for Unary {
             }
             request.page_token = page.next_page_token;
         }
+    }
+
+    async fn transfer(&self, from: &Key, to: &Key, amount: i64) -> Result<()> {
+        let increment = |key: &Key, by| Operation {
+            key: Bytes::copy_from_slice(key),
+            verb: Some(operation::Verb::Increment(operation::Increment {
+                by: Some(by),
+                expiry: None,
+            })),
+        };
+        let request = TransactionRequest {
+            namespace: self.access.namespace.clone(),
+            then: vec![increment(from, -amount), increment(to, amount)],
+            ..TransactionRequest::default()
+        };
+        let (mut node, _) = self.node_for(from);
+        node.transaction(self.signed(request)).await?;
+        Ok(())
     }
 
     async fn delete(&self, key: &Key) -> Result<()> {

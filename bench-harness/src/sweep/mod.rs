@@ -130,7 +130,8 @@ impl Sweep {
         } else if let Some(flag) = local_only {
             format!("{flag} is for clusters that the harness starts; drop it, or --external")
         } else {
-            return Ok(());
+            let check = |value| self.over.set(value, Shape::default(), spec).1.check();
+            return self.values().into_iter().try_for_each(check);
         };
         Err(usage(refusal))
     }

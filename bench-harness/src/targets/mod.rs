@@ -9,6 +9,7 @@ mod sessions;
 mod soak;
 mod speed;
 mod tools;
+mod transfers;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -63,6 +64,8 @@ enum Experiment {
     Gets,
     /// A lone put, 16 in flight, and large values, against etcd.
     Latency,
+    /// Transactions across groups, against puts and etcd, and on hot accounts.
+    Transfers,
     /// The slowest requests under a steady load.
     Steady,
     /// 256 groups against 16.
@@ -163,6 +166,7 @@ impl Lab {
             Experiment::Puts => speed::puts(self),
             Experiment::Gets => speed::gets(self),
             Experiment::Latency => speed::latency(self),
+            Experiment::Transfers => transfers::transfers(self),
             Experiment::Steady => speed::steady(self),
             Experiment::Groups => speed::groups(self),
             Experiment::Nodes => scaling::nodes(self),

@@ -12,6 +12,9 @@ pub const KEYS_IN_A_TAG: u64 = 256;
 /// How much of a tagged key its neighbours share.
 pub const TAGGED_PREFIX_BYTES: usize = KEY_BYTES - 2;
 
+/// What each account is loaded with.
+pub const OPENING_BALANCE: i64 = 1_000;
+
 /// A key.
 pub type Key = [u8; KEY_BYTES];
 
@@ -26,6 +29,8 @@ pub struct Dataset {
     prefix: [u8; PREFIX_BYTES],
     tagged: bool,
     value_size: usize,
+    /// What every key is loaded with, if they are accounts.
+    balance: Option<Bytes>,
     /// Random bytes, of which each value is a slice.
     noise: Bytes,
 }
@@ -43,8 +48,22 @@ impl Dataset {
             prefix,
             tagged,
             value_size,
+            balance: None,
             noise: noise.into(),
         }
+    }
+
+    /// Keys that hold balances.
+    pub fn of_accounts(tagged: bool) -> Self {
+        Self {
+            balance: Some(OPENING_BALANCE.to_string().into()),
+            ..Self::new(0, tagged)
+        }
+    }
+
+    /// What the key at `index` is loaded with.
+    pub fn first_value(&self, index: u64) -> Bytes {
+        (self.balance.clone()).unwrap_or_else(|| self.value(index, 0))
     }
 
     /// What every key begins with.

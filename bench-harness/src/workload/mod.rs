@@ -3,6 +3,7 @@
 mod dataset;
 mod distribution;
 mod frontier;
+mod transfer;
 
 use std::ops::Range;
 
@@ -23,7 +24,7 @@ const LONGEST_SCAN: u64 = 100;
 
 /// A mix of operations. The letters are YCSB's core workloads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ValueEnum)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Mix {
     /// Only puts.
     Put,
@@ -41,6 +42,10 @@ pub enum Mix {
     E,
     /// 50% gets, 50% a get and then a put.
     F,
+    /// Transactions that move an amount between two accounts with no tag.
+    Transfer,
+    /// The same between two accounts that share a tag.
+    TaggedTransfer,
 }
 
 /// Which latency a request counts in. One that both reads and writes is a write.
@@ -56,15 +61,28 @@ enum Operation {
     Insert,
     Scan,
     GetThenPut,
+    Transfer,
 }
 
 impl Mix {
     /// The distribution that it has unless another is asked for.
     pub fn distribution(self) -> Distribution {
         match self {
-            Self::Put | Self::Get => Distribution::Uniform,
+            Self::Put | Self::Get | Self::Transfer | Self::TaggedTransfer => Distribution::Uniform,
             Self::A | Self::B | Self::C | Self::E | Self::F => Distribution::Zipfian,
             Self::D => Distribution::Latest,
+        }
+    }
+
+    pub fn is_transfer(self) -> bool {
+        matches!(self, Self::Transfer | Self::TaggedTransfer)
+    }
+
+    /// Fresh keys of the kind that it needs.
+    pub fn dataset(self, value_size: usize) -> Dataset {
+        match self.is_transfer() {
+            true => Dataset::of_accounts(self == Self::TaggedTransfer),
+            false => Dataset::new(value_size, self == Self::E),
         }
     }
 
@@ -75,6 +93,7 @@ impl Mix {
             (Self::D | Self::E, ..5) => Operation::Insert,
             (Self::E, _) => Operation::Scan,
             (Self::F, ..50) => Operation::GetThenPut,
+            (Self::Transfer | Self::TaggedTransfer, _) => Operation::Transfer,
             _ => Operation::Get,
         }
     }
@@ -112,7 +131,9 @@ impl Workload {
         let operation = self.mix.operation(random.u8(..100));
         let kind = match operation {
             Operation::Get | Operation::Scan => Kind::Read,
-            Operation::Put | Operation::Insert | Operation::GetThenPut => Kind::Write,
+            Operation::Put | Operation::Insert | Operation::GetThenPut | Operation::Transfer => {
+                Kind::Write
+            }
         };
         let done = match operation {
             Operation::Get => self.get(store, index).await,
@@ -121,6 +142,7 @@ impl Workload {
                 self.get(store, index).await?;
                 self.put(store, index, random).await
             }
+            Operation::Transfer => Box::pin(self.transfer(store, index, random)).await,
             Operation::Insert => {
                 let index = self.frontier.claim();
                 self.put(store, index, random).await?;

@@ -2,6 +2,7 @@
 
 mod interrupts;
 mod results;
+mod transfers;
 
 use std::fs;
 
@@ -157,6 +158,12 @@ fn flags_that_cannot_work_are_refused_before_anything_starts() {
         (
             "run --local 1 --report /dev/null/report.html",
             "give another path",
+        ),
+        ("run --workload transfer --accounts 1", "two accounts"),
+        ("compare --workload transfer --value-size 9", "its balance"),
+        (
+            "sweep --workload transfer --over keys --values 9,1",
+            "two accounts",
         ),
         ("sweep --over nodes --values 0", "give 1 to"),
         ("sweep --over rate --values 0", "give 1 to"),

@@ -15,14 +15,14 @@ use crate::program::{eventually, skerry};
 const ENDLESS: &str = "--keys 300 --concurrency 4 --warm-up 0s --duration 1h --report page.html";
 
 /// A subcommand of `bench` as a shell runs it: in a process group, which Ctrl-C signals whole.
-struct Job {
+pub struct Job {
     child: Child,
     /// Where it runs. Its local clusters are in `scratch`.
     directory: TempDir,
 }
 
 impl Job {
-    fn start(mut command: Command, line: &str) -> Self {
+    pub fn start(mut command: Command, line: &str) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let scratch = directory.path().join("scratch");
         fs::create_dir(&scratch).unwrap();
@@ -38,7 +38,7 @@ impl Job {
         fs::read_to_string(self.directory.path().join(name)).unwrap()
     }
 
-    fn wait_for(&mut self, text: &str) {
+    pub fn wait_for(&mut self, text: &str) {
         eventually(text, || {
             let has_exited = self.child.try_wait().unwrap().is_some();
             let said = self.read("stderr");
@@ -49,6 +49,16 @@ impl Job {
 
     fn press_ctrl_c(&self) {
         kill_process_group(Pid::from_child(&self.child), Signal::INT).unwrap();
+    }
+
+    /// Interrupts it where that is a normal end, and gives its exit status and its result.
+    pub fn end(&mut self) -> (Option<i32>, Value) {
+        self.press_ctrl_c();
+        let status = eventually("the exit", || self.child.try_wait().unwrap());
+        (
+            status.code(),
+            serde_json::from_str(&self.read("stdout")).unwrap(),
+        )
     }
 
     /// Interrupts it, and checks that it ends tidily with advice that holds `next`.
