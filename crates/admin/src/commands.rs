@@ -121,7 +121,15 @@ impl Admin {
                 namespace,
                 replicas,
             } => {
-                call!(set_namespace, SetNamespaceRequest; name = namespace, replicas = Some(replicas))
+                call!(set_namespace, SetNamespaceRequest; name = namespace, replicas = Some(replicas), history = None)
+            }
+            Command::SetHistory {
+                namespace,
+                retention,
+            } => {
+                let (seconds, bytes) = retention.map_or((0, 0), |it| (it.seconds, it.bytes));
+                let history = Some(v1::History { seconds, bytes });
+                call!(set_namespace, SetNamespaceRequest; name = namespace, replicas = None, history)
             }
             Command::DropNamespace(name) => call!(drop_namespace, DropNamespaceRequest; name),
             Command::Recover(lost) => call!(recover, RecoverRequest; lost_nodes = lost.encode()),

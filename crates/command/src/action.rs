@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use skerry_router::{GroupId, Key, Span};
 
 use crate::commit::Step;
+use crate::history::{HistorySetting, ReadChanges};
 use crate::{Level, Timestamp};
 
 /// One atomic step: of one group, unless it is a transaction that [spans tags](Transaction::spans_tags).
@@ -22,6 +23,8 @@ pub enum Action {
     Control(Box<Control>),
     /// One group's share of a transaction across tags.
     Step(Box<Step>),
+    /// Gives [`Outcome::Changes`](crate::Outcome::Changes).
+    Changes(Box<ReadChanges>),
 }
 
 /// A verb and the key that it acts on.
@@ -269,4 +272,6 @@ pub enum Control {
     Rewind(u64),
     /// Reads which keys transactions have locked. Gives [`Outcome::Locks`](crate::Outcome::Locks).
     Locks,
+    /// Changes how much history the group keeps, unless it has a later setting.
+    SetHistory(HistorySetting),
 }

@@ -13,6 +13,7 @@ mod action;
 mod cluster;
 pub mod commit;
 pub mod cut;
+pub mod history;
 mod level;
 pub mod limits;
 mod outcome;

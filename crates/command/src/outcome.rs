@@ -6,6 +6,7 @@ use skerry_router::{Key, Route};
 
 use crate::Timestamp;
 use crate::commit::{HeldLocks, StepOutcome};
+use crate::history::Changes;
 
 /// The result of an action. A retried write gets the same one.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +48,8 @@ pub enum Outcome {
     Step(Box<StepOutcome>),
     /// The group's oldest locks, oldest first.
     Locks(Vec<HeldLocks>),
+    /// One page of the history.
+    Changes(Box<Changes>),
 }
 
 /// The result of one operation.

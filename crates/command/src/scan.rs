@@ -30,6 +30,12 @@ impl Scan {
         Self { span, ..whole }
     }
 
+    /// The page that holds one key, if it exists.
+    pub fn of_key(key: Key) -> Self {
+        let end = key.successor();
+        Self::of_span(Span { start: key, end })
+    }
+
     /// Whether a user's key is within the prefix and the bounds.
     pub fn matches(&self, user_key: &[u8]) -> bool {
         user_key.starts_with(&self.prefix)

@@ -6,7 +6,7 @@ use skerry_router::{Key, Route};
 
 use crate::commit::Step;
 use crate::{
-    Action, Answer, Call, Check, Control, Level, Operation, Outcome, Refusal, Reply, Request,
+    Action, Answer, Call, Check, Control, Level, Operation, Outcome, Refusal, Reply, Request, Scan,
     Transaction, Verb, limits,
 };
 
@@ -24,6 +24,7 @@ impl Action {
             Self::Scan(scan) | Self::DeletePage(scan) => Some(&scan.span.start),
             Self::Control(_) => None,
             Self::Step(step) => step.routing_key(),
+            Self::Changes(read) => Some(&read.keys.span.start),
         }
     }
 
@@ -34,7 +35,7 @@ impl Action {
             Self::Transaction(transaction) => transaction
                 .operations()
                 .all(|operation| operation.verb.is_read_only()),
-            Self::Scan(_) => true,
+            Self::Scan(_) | Self::Changes(_) => true,
             Self::DeletePage(_) => false,
             Self::Control(control) => matches!(
                 **control,
@@ -51,7 +52,15 @@ impl Action {
 
     /// Whether only a node may send it.
     pub fn is_internal(&self) -> bool {
-        matches!(self, Self::Step(_))
+        matches!(self, Self::Step(_) | Self::Changes(_))
+    }
+
+    /// The slot after which it waits for another, if it is a read of changes that does.
+    pub fn waits_after(&self) -> Option<u64> {
+        match self {
+            Self::Changes(read) => read.wait_after,
+            _ => None,
+        }
     }
 
     /// Whether it is a write that reads values too. Its outcome may then be large, however small
@@ -66,7 +75,7 @@ impl Action {
         match self {
             Self::Transaction(transaction) => std::slice::from_ref(transaction),
             Self::Step(step) => step.parts(),
-            Self::One(_) | Self::Scan(_) | Self::DeletePage(_) | Self::Control(_) => &[],
+            _ => &[],
         }
     }
 
@@ -95,11 +104,11 @@ impl Action {
         match self {
             Self::Control(control) => match **control {
                 Control::RaiseLevel(level) => level.max(Level::TWO),
-                Control::Rewind(_) | Control::Locks => Level::TWO,
+                Control::Rewind(_) | Control::Locks | Control::SetHistory(_) => Level::TWO,
                 _ => Level::ONE,
             },
             Self::Transaction(it) if it.longest_list() > limits::OPERATIONS => Level::TWO,
-            Self::Step(_) => Level::TWO,
+            Self::Step(_) | Self::Changes(_) => Level::TWO,
             _ => Level::ONE,
         }
     }
@@ -110,16 +119,21 @@ impl Action {
             Self::One(operation) => operation.size(),
             Self::Transaction(transaction) => transaction.size(),
             Self::Step(step) => step.size(),
-            Self::Scan(scan) | Self::DeletePage(scan) => {
-                let span = scan.span.start.as_bytes().len() + scan.span.end.as_bytes().len();
-                let to = scan.to.as_ref().map_or(0, |to| to.len());
-                ITEM_OVERHEAD + span + scan.prefix.len() + scan.from.len() + to
-            }
+            Self::Scan(scan) | Self::DeletePage(scan) => scan.size(),
+            Self::Changes(read) => ITEM_OVERHEAD + read.keys.size(),
             Self::Control(control) => {
                 let keys = control.boundaries().map(|key| key.as_bytes().len());
                 ITEM_OVERHEAD + keys.sum::<usize>()
             }
         }
+    }
+}
+
+impl Scan {
+    fn size(&self) -> usize {
+        let span = self.span.start.as_bytes().len() + self.span.end.as_bytes().len();
+        let to = self.to.as_ref().map_or(0, |to| to.len());
+        ITEM_OVERHEAD + span + self.prefix.len() + self.from.len() + to
     }
 }
 
@@ -302,6 +316,7 @@ impl Outcome {
             Self::Routes(routes) => routes_size(routes),
             Self::Midpoint(key) => key_size(key),
             Self::Step(outcome) => outcome.size(),
+            Self::Changes(changes) => changes.size(),
             Self::Locks(locks) => (locks.iter())
                 .map(|it| 2 * ITEM_OVERHEAD + it.home.as_bytes().len() + it.first.as_bytes().len())
                 .sum(),

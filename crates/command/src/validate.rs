@@ -128,6 +128,7 @@ impl Action {
             Self::One(operation) => validate_operation(operation)?,
             Self::Transaction(transaction) => validate_transaction(transaction)?,
             Self::Scan(scan) => validate_scan(scan)?,
+            Self::Changes(read) => validate_scan(&read.keys)?,
             Self::DeletePage(scan) => {
                 require(scan.pin.is_none(), Invalid::DeleteFromPin)?;
                 validate_scan(scan)?;

@@ -195,6 +195,7 @@ fn report(group: &LocalGroup) -> GroupReport {
         chosen: replica.chosen().0,
         salvageable: replica.salvageable().0,
         level: group.level,
+        history_revision: group.upkeep.history_revision,
         keys: group.size.keys,
         bytes: group.size.bytes,
         requests: group.requests,

@@ -200,6 +200,8 @@ pub struct GroupReport {
     pub salvageable: u64,
     /// The level that it has applied.
     pub level: Level,
+    /// The revision of the setting for history that it has applied.
+    pub history_revision: u64,
     /// An estimate of its keys.
     pub keys: u64,
     /// An estimate of its bytes.

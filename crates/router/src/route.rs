@@ -104,6 +104,12 @@ pub struct Route {
     pub roster: Roster,
 }
 
+impl Route {
+    /// How far a recovery raises a generation, at the least: past any that the lost replicas can have
+    /// reached. That holds too where it founds a lost span again.
+    pub const RECOVERY_LEAP: u64 = Roster::RECOVERY_LEAP as u64;
+}
+
 impl fmt::Display for NodeId {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(formatter)

@@ -301,6 +301,7 @@ fn shed(response: &mut Response, may_overdraw: bool) {
 
     let is_read = match response {
         Ok(Outcome::Page(page)) => !page.items.is_empty(),
+        Ok(Outcome::Changes(page)) => !page.events.is_empty(),
         Ok(Outcome::One(Answer::Item(Some(item)))) => item.value.len() > LONGEST_NUMBER,
         _ => false,
     };

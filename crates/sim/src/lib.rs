@@ -15,6 +15,7 @@ mod run;
 
 pub use cluster::{
     Cluster, Disk, InTransit, Interception, NetworkFaults, Part, Recovering, Room, RuleId, Setup,
+    Watch,
 };
 pub use job::{Ending, Job, JobId, key};
 pub use run::{Coverage, Summary, run};

@@ -15,7 +15,7 @@ use crate::{Edits, Result, RowKey, View};
 /// Outside the main area, a row's key begins with this plus the area. No kind of row is as high.
 const FIRST_PREFIX: u8 = 0x80;
 
-/// The part of the store that holds a replica's data, expiry and session rows.
+/// The part of the store that holds a replica's data, expiry, session and history rows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Area(u8);
 

@@ -11,6 +11,7 @@
 
 mod area;
 mod buffer;
+mod changes;
 mod error;
 mod float;
 mod group;

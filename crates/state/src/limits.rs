@@ -32,7 +32,7 @@ pub struct Limits {
     pub outcome_bytes: usize,
     /// The most rows that one page looks at.
     pub scan_rows: usize,
-    /// The most expiring keys that one sweep looks at.
+    /// The most expiring keys that one sweep looks at, and the most rows of history that a slot trims.
     pub sweep_rows: usize,
     /// How many of its latest deletions a group remembers for watchers.
     pub deletions: usize,

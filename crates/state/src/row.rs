@@ -7,7 +7,7 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use skerry_command::{ClientId, Item, Timestamp};
-use skerry_router::{GroupId, Key, Span};
+use skerry_router::{GroupId, Key, Route, Span};
 use smallvec::SmallVec;
 
 use crate::{Error, Result, View};
@@ -36,6 +36,8 @@ pub(crate) enum Kind {
     Expiry = 4,
     /// From level 2, what a group remembers of one client, by group id and client id.
     Session = 5,
+    /// From level 2, the events of some commands, by group id and the time of the last.
+    History = 6,
 }
 
 impl Kind {
@@ -79,6 +81,29 @@ pub(crate) fn session_keys(group: GroupId) -> Range<RowKey> {
     Kind::Session.of_group(group)..end
 }
 
+pub(crate) fn history_key(group: GroupId, time: Timestamp) -> RowKey {
+    let mut row = Kind::History.of_group(group);
+    row.extend_from_slice(&time.0.to_be_bytes());
+    row
+}
+
+/// The keys of a group's history rows, from a time on.
+pub(crate) fn history_keys(group: GroupId, from: Timestamp) -> Range<RowKey> {
+    let mut end = history_key(group, Timestamp(u64::MAX));
+    end.push(0);
+    history_key(group, from)..end
+}
+
+/// The keys of all of a group's history rows.
+pub(crate) fn all_history_keys(group: GroupId) -> Range<RowKey> {
+    history_keys(group, Timestamp(0))
+}
+
+/// The time in the key of a history row.
+pub(crate) fn history_time(row: &[u8]) -> Timestamp {
+    Timestamp(row.last_chunk().map_or(0, |time| u64::from_be_bytes(*time)))
+}
+
 /// The storage key within the key of a data or expiry row.
 pub(crate) fn storage_key(row: &[u8]) -> Key {
     Key::from_bytes(Bytes::copy_from_slice(&row[1..]))
@@ -90,6 +115,13 @@ pub(crate) fn is_within(row: &[u8], span: &Span) -> bool {
         Kind::SPANNED.iter().any(|&spanned| spanned as u8 == kind)
             && (span.start.as_bytes()..span.end.as_bytes()).contains(&key)
     })
+}
+
+/// Whether a row is one that a snapshot of this group holds.
+pub(crate) fn belongs_to(row: &[u8], route: &Route) -> bool {
+    is_within(row, &route.span)
+        || (row.first() == Some(&(Kind::History as u8))
+            && *row == *history_key(route.group, history_time(row)))
 }
 
 /// What comes before the user's value in a data row.

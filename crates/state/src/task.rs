@@ -114,6 +114,8 @@ pub struct Opened {
     pub time: Timestamp,
     /// By how many microseconds it takes that to be ahead of wall time.
     pub lead: u64,
+    /// The revision of its setting for history.
+    pub history_revision: u64,
     /// How much it holds.
     pub size: Size,
     /// When a sweep next has work.
@@ -175,6 +177,8 @@ pub enum Report {
     Level(GroupId, Level),
     /// A slot raised a group's [lead](Opened::lead).
     Rewound(GroupId, u64),
+    /// A slot gave a group the setting for history that has this revision.
+    History(GroupId, u64),
     /// These groups are durable up to these slots, so their logs may be trimmed.
     Synced(Vec<(GroupId, Slot, Size)>),
     /// A group's next sweep has work at another time.

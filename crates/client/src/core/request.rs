@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use skerry_command::history::LONGEST_WAIT;
 use skerry_command::{Action, Call, ClientId, Invalid, Mode, Request, RequestId, Timestamp};
 use skerry_router::{GroupId, NodeId};
 
@@ -172,7 +173,8 @@ impl<T> Pending<T> {
     /// When it times out or is due for a resend, whichever is first.
     pub fn next_check(&self) -> Duration {
         let patience = RESEND_AFTER * (1 << self.resends.min(4));
-        let resend = self.attempt.map(|attempt| attempt.since + patience);
+        let wait = (self.submission.action.waits_after()).map_or(Duration::ZERO, |_| LONGEST_WAIT);
+        let resend = self.attempt.map(|attempt| attempt.since + wait + patience);
         resend.map_or(self.deadline, |resend| resend.min(self.deadline))
     }
 

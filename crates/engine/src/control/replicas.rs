@@ -16,6 +16,7 @@ use super::fetches::Fetches;
 use super::repair::Stateless;
 use crate::Event;
 use crate::group::space::Intake;
+use crate::group::upkeep::Upkeep;
 use crate::group::{Groups, LocalGroup};
 use crate::host::Host;
 use crate::roster::{membership_of, replica_id};
@@ -317,13 +318,12 @@ impl Replicas {
         };
         let membership = membership_of(&opened.route.roster);
         group.is_installing = false;
+        group.upkeep = Upkeep::new(&opened);
         group.route = opened.route;
         group.level = opened.level;
-        group.lead = opened.lead;
         group.intake = Intake::default();
         group.synced = opened.applied;
         group.size = opened.size;
-        group.sweep_at = opened.sweep_at;
         group.log_route(host);
         // The slots that the snapshot skips are never applied here, so nothing else would answer.
         group.writes.interrupt_after(Slot(0), host);

@@ -30,18 +30,21 @@ pub(crate) fn on_report(host: &mut Host, replicas: &mut Replicas, report: Report
         }
         Report::Rewound(group, lead) => {
             if let Some(group) = replicas.groups.get_mut(&group) {
-                group.lead = lead;
+                group.upkeep.lead = lead;
                 group.touch(host);
                 host.events.count(Event::Rewound);
+            }
+        }
+        Report::History(group, revision) => {
+            if let Some(group) = replicas.groups.get_mut(&group) {
+                group.upkeep.history_revision = revision;
+                group.touch(host);
             }
         }
         Report::Synced(groups) => on_synced(host, &mut replicas.groups, groups),
         Report::SweepAt(group, sweep_at) => {
             if let Some(group) = replicas.groups.get_mut(&group) {
-                group.sweep_at = sweep_at;
-                group.sweep_not_before = group
-                    .sweep_not_before
-                    .min(host.time() + host.limits.sweep_pause);
+                group.upkeep.on_sweep_at(sweep_at, host);
                 group.touch(host);
             }
         }
@@ -125,7 +128,13 @@ fn on_directory(host: &mut Host, replicas: &mut Replicas, news: DirectoryRows) {
                 compare_clocks(host, &replicas.groups);
                 replicas.groups.values_mut().for_each(|it| it.touch(host));
             }
-            Changed::Namespace(_) | Changed::Other => {}
+            Changed::Namespace(namespace) => {
+                let inside = replicas.groups.values_mut();
+                let inside =
+                    inside.filter(|it| it.route.span.namespace() == namespace && it.leads());
+                inside.for_each(|it| it.touch(host));
+            }
+            Changed::Other => {}
         }
     }
     replicas.give_up_forgotten(host);

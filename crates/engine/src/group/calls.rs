@@ -58,6 +58,11 @@ pub(crate) fn on_call(
             group.draft(&Command { id, action }, Some(ticket), bytes, host);
             group.request_bytes += size as u64;
         }
+        // It is no load, or a quiet watch would look like work to the balancer.
+        Mode::Read if action.waits_after().is_some() => {
+            group.reads.wait(ticket, action, bytes, host);
+            return group.touch(host);
+        }
         Mode::Read => group.reads.push(ticket, action, false, bytes, host),
         Mode::Stale => group.reads.push(ticket, action, true, bytes, host),
     }

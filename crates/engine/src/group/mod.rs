@@ -6,16 +6,16 @@ pub(crate) mod reads;
 pub(crate) mod space;
 pub(crate) mod thrift;
 pub(crate) mod trim;
+pub(crate) mod upkeep;
 pub(crate) mod writes;
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::time::Duration;
 
-use skerry_command::{Action, Control, Level, Refusal, Ticket, Timestamp};
+use skerry_command::{Level, Refusal};
 use skerry_paxos::{Ballot, LeaderStatus, Message, Replica, Slot, Time, Value};
 use skerry_router::{GroupId, Member, NodeId, Route};
-use skerry_state::{BIRTH, Change, Command, Opened, Size, Task};
+use skerry_state::{BIRTH, Change, Opened, Size, Task};
 use skerry_wal::Record;
 
 use crate::Event;
@@ -23,15 +23,12 @@ use crate::control::readiness::Progress;
 use crate::group::reads::Reads;
 use crate::group::space::{Clearance, Intake};
 use crate::group::thrift::FirstVoters;
+use crate::group::upkeep::Upkeep;
 use crate::group::writes::Writes;
 use crate::host::{Host, Tally};
 use crate::outbox::Waiter;
 use crate::peers::envelope::{Body, GroupMessage};
 use crate::roster::{member_of, roster_of};
-
-/// The longest that a leader waits before it looks at its next expiry again. The cluster's clock may
-/// have jumped ahead meanwhile.
-const SWEEP_RECHECK: Duration = Duration::from_secs(60);
 
 /// This node's replicas.
 pub(crate) type Groups = BTreeMap<GroupId, Box<LocalGroup>>;
@@ -43,10 +40,6 @@ pub(crate) struct LocalGroup {
     pub(crate) route: Route,
     /// As the state last reported it.
     pub(crate) level: Level,
-    /// By how much the group's time is ahead of wall time, as the state last reported it.
-    pub(crate) lead: u64,
-    /// A command that raises `lead` has been drafted in this turn.
-    is_rewinding: bool,
     /// The state durably reflects the slots up to here. The log is never trimmed past it.
     pub(crate) synced: Slot,
     pub(crate) size: Size,
@@ -54,6 +47,7 @@ pub(crate) struct LocalGroup {
     pub(crate) is_installing: bool,
     pub(crate) intake: Intake,
     pub(crate) progress: Progress,
+    pub(crate) upkeep: Upkeep,
 
     pub(crate) writes: Writes,
     pub(crate) reads: Reads,
@@ -67,9 +61,6 @@ pub(crate) struct LocalGroup {
     pub(crate) proposed_at: Time,
     pub(crate) requests: u64,
     pub(crate) request_bytes: u64,
-
-    pub(crate) sweep_at: Option<Timestamp>,
-    pub(crate) sweep_not_before: Time,
 
     /// The last ballot that it led under.
     led_under: Ballot,
@@ -92,10 +83,9 @@ impl LocalGroup {
     pub(crate) fn new(replica: Replica, opened: Opened) -> Self {
         Self {
             replica,
+            upkeep: Upkeep::new(&opened),
             route: opened.route,
             level: opened.level,
-            lead: opened.lead,
-            is_rewinding: false,
             synced: opened.applied,
             size: opened.size,
             is_installing: false,
@@ -110,8 +100,6 @@ impl LocalGroup {
             proposed_at: Time::default(),
             requests: 0,
             request_bytes: 0,
-            sweep_at: opened.sweep_at,
-            sweep_not_before: Time::default(),
             led_under: Ballot::ZERO,
             invited_round: 0,
             watched: None,
@@ -231,6 +219,8 @@ impl LocalGroup {
             return;
         }
         self.apply_chosen(host);
+        let applied = self.leads().then(|| self.replica.delivered());
+        self.reads.end_waits(applied, host);
 
         match self.replica.leader_status() {
             LeaderStatus::Leader(ballot) => self.finish_turn_as_leader(ballot, host),
@@ -254,7 +244,7 @@ impl LocalGroup {
         self.set_timer(host);
         self.set_tally(self.share(), host);
         self.changed = host.next_change();
-        (self.is_touched, self.is_rewinding) = (false, false);
+        (self.is_touched, self.upkeep.is_rewinding) = (false, false);
     }
 
     fn apply_chosen(&mut self, host: &mut Host) {
@@ -330,7 +320,7 @@ impl LocalGroup {
             .is_some_and(|it| self.refusal_from(it, host).is_some())
         {
             self.writes.refuse_drafts(&Refusal::Overloaded, host);
-            self.is_rewinding = false;
+            self.upkeep.is_rewinding = false;
         }
         if self.next_sweep(host).is_some_and(|due| due <= host.time()) {
             self.sweep(host);
@@ -364,28 +354,6 @@ impl LocalGroup {
                 .proposed(slot.expect("the leader may propose"), value, waiting, host);
             self.proposed_at = host.time();
         }
-    }
-
-    /// Adds a command to the next slot. If the group has yet to learn the cluster's lead, that goes
-    /// first, or the command would judge expiry by the wrong time.
-    pub(crate) fn draft(
-        &mut self,
-        command: &Command,
-        ticket: Option<Ticket>,
-        bytes: usize,
-        host: &mut Host,
-    ) {
-        if self.must_rewind(host) && !std::mem::replace(&mut self.is_rewinding, true) {
-            let rewind = control(Control::Rewind(host.directory.lead()));
-            self.writes.push(&rewind, None, 0, host);
-        }
-        self.writes.push(command, ticket, bytes, host);
-    }
-
-    fn must_rewind(&self, host: &Host) -> bool {
-        self.lead < host.directory.lead()
-            && self.level >= Level::TWO
-            && self.route.group != GroupId::DIRECTORY
     }
 
     /// Whether its quorum answers but has long chosen nothing, as when a voter has no room for the
@@ -434,33 +402,19 @@ impl LocalGroup {
         self.writes.interrupt_after(self.replica.chosen(), host);
     }
 
-    /// When this replica should next propose a sweep. Only what must age gives a group a timer.
-    fn next_sweep(&self, host: &Host) -> Option<Time> {
-        let at_once = self.must_rewind(host).then_some(Timestamp(0));
-        let sweep_at = at_once.or(self.sweep_at).filter(|_| self.leads())?;
-        let wait = sweep_at.since(host.cluster_time()?).min(SWEEP_RECHECK);
-        Some(self.sweep_not_before.max(host.time() + wait))
-    }
-
-    fn sweep(&mut self, host: &mut Host) {
-        // The state reports on each sweep. Only if this one is lost does this wait run out.
-        self.sweep_not_before = host.time() + host.limits.paxos.longest_pause;
-
-        // Sweeps must not pile up in a group that cannot propose.
-        if self.replica.may_propose() && !host.is_backlogged() {
-            self.draft(&control(Control::Sweep), None, 0, host);
-            host.events.count(Event::Swept);
-        }
-    }
-
     /// A timer that is too early is left as it is: moving it for each slot would cost more than the
     /// odd needless waking.
     fn set_timer(&mut self, host: &mut Host) {
         let unpark = self.parked_since.map(|since| since + host.limits.park);
-        let deadline = [self.replica.deadline(), unpark, self.next_sweep(host)]
-            .into_iter()
-            .flatten()
-            .min();
+        let deadline = [
+            self.replica.deadline(),
+            unpark,
+            self.next_sweep(host),
+            self.reads.waits_end,
+        ]
+        .into_iter()
+        .flatten()
+        .min();
 
         if let Some(deadline) = deadline
             && self.timer.is_none_or(|timer| deadline < timer)
@@ -504,9 +458,4 @@ impl LocalGroup {
         self.writes.interrupt_after(Slot(0), host);
         self.set_tally(Tally::default(), host);
     }
-}
-
-fn control(control: Control) -> Command {
-    let action = Action::Control(Box::new(control));
-    Command { id: None, action }
 }

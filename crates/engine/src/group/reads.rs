@@ -2,12 +2,16 @@
 
 use std::collections::VecDeque;
 
+use skerry_command::history::LONGEST_WAIT;
 use skerry_command::{Action, Refusal, Ticket};
-use skerry_paxos::{Ballot, ReadRound, Replica, Slot};
+use skerry_paxos::{Ballot, ReadRound, Replica, Slot, Time};
 use skerry_router::GroupId;
 use skerry_state::Task;
 
 use crate::host::Host;
+
+/// The most reads of changes that wait in one group. Each node sends one at a time.
+const MOST_WAITING: usize = 1024;
 
 /// Reads that go through the same steps together.
 #[derive(Debug, Default)]
@@ -52,6 +56,10 @@ pub(crate) struct Reads {
     leadership: Option<(Ballot, u32)>,
     /// These wait for their slot to be applied, whoever leads by then.
     confirmed: VecDeque<(Slot, Batch)>,
+    /// Reads of changes, with their sizes. They are outside the node's queue, which they would
+    /// otherwise never leave empty.
+    waiting: Vec<(Ticket, Action, usize)>,
+    pub(crate) waits_end: Option<Time>,
 }
 
 impl Reads {
@@ -71,6 +79,37 @@ impl Reads {
         batch.reads.push((ticket, action));
         batch.bytes += bytes;
         host.queue_bytes += bytes;
+    }
+
+    /// Takes a read of changes that waits for a slot.
+    pub(crate) fn wait(&mut self, ticket: Ticket, action: Action, bytes: usize, host: &mut Host) {
+        if self.waiting.len() >= MOST_WAITING {
+            return host.outbox.refuse([ticket], &Refusal::Overloaded);
+        }
+        self.waiting.push((ticket, action, bytes));
+
+        // The waits of all of a node's groups end together, and so share their envelopes.
+        let period = LONGEST_WAIT.as_micros() as u64 * 3 / 4;
+        let end = (host.time().0 + period / 3).next_multiple_of(period);
+        self.waits_end.get_or_insert(Time(end));
+    }
+
+    /// Lets the reads go on that need wait no longer. `applied` is absent unless this replica leads.
+    pub(crate) fn end_waits(&mut self, applied: Option<Slot>, host: &mut Host) {
+        let Some(end) = self.waits_end else {
+            return;
+        };
+        for (ticket, action, bytes) in std::mem::take(&mut self.waiting) {
+            // What is applied is chosen, so news needs no quorum. Silence does, or a leader that is
+            // cut off would look idle.
+            let has_news = applied.is_some_and(|slot| action.waits_after() != Some(slot.0));
+            if has_news || applied.is_none() || end <= host.time() {
+                self.push(ticket, action, has_news, bytes, host);
+            } else {
+                self.waiting.push((ticket, action, bytes));
+            }
+        }
+        self.waits_end = Some(end).filter(|_| !self.waiting.is_empty());
     }
 
     /// Notes the present leadership, if any. A round ends with the one that began it.
@@ -130,6 +169,7 @@ impl Reads {
 
     pub(crate) fn refuse_all(&mut self, refusal: &Refusal, host: &mut Host) {
         self.set_leadership(None);
+        self.end_waits(None, host);
         self.refuse_arrived(refusal, host);
         std::mem::take(&mut self.stale).refuse(refusal, host);
         for (_, batch) in self.confirmed.drain(..) {

@@ -51,11 +51,10 @@ pub enum EditError {
     },
     #[error("{replicas} replicas need as many nodes, and the cluster has {nodes}; add nodes first")]
     TooManyReplicas { replicas: u32, nodes: usize },
-    #[error(
-        "the number of replicas cannot be changed while a node may still go back to 0.1.0; run \
-         `skerry upgrade finalize` first"
-    )]
-    NotFinalized,
+    #[error("{0} while a node may still go back to 0.1.0; run `skerry upgrade finalize` first")]
+    NotFinalized(&'static str),
+    #[error("the history is out of range; keep from 1 second to 365 days, and from 1 KiB to 4 GiB")]
+    Retention,
     #[error("a node has joined or left meanwhile; try again")]
     NodesChanged,
     #[error("there is no group {0}; `skerry group list` lists the groups")]

@@ -40,6 +40,7 @@ pub fn genesis(
         name: "default".to_owned(),
         replicas,
         fewest_replicas: None,
+        history: None,
         dropped: false,
         unfinished: None,
     };

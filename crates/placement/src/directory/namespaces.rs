@@ -1,6 +1,9 @@
 //! Edits of namespaces: making, changing and dropping them.
 
+use std::ops::RangeInclusive;
+
 use serde::{Deserialize, Serialize};
+use skerry_command::history::{HistorySetting, Retention};
 use skerry_command::{Level, Transaction};
 use skerry_router::{GroupId, NamespaceId, Route, Span};
 
@@ -8,6 +11,10 @@ use super::edit::BATCH;
 use super::genesis::{Spread, check_counts, check_replicas};
 use super::rows::{Counter, Row};
 use super::{Directory, EditError, Namespace, Node, Unfinished};
+
+const HISTORY_SECONDS: RangeInclusive<u64> = 1..=365 * 24 * 60 * 60;
+/// A split copies a group's history, and a snapshot carries it.
+const HISTORY_BYTES: RangeInclusive<u64> = 1 << 10..=4 << 30;
 
 /// What a namespace is created with.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -49,6 +56,7 @@ impl Directory {
             name: new.name.clone(),
             replicas: new.replicas,
             fewest_replicas: None,
+            history: None,
             dropped: false,
             unfinished: Some(Unfinished {
                 first,
@@ -136,6 +144,7 @@ impl Directory {
             name: names.find(is_free)?,
             replicas: self.namespace(NamespaceId::DEFAULT)?.replicas,
             fewest_replicas: None,
+            history: None,
             dropped: false,
             unfinished: None,
         };
@@ -158,7 +167,9 @@ impl Directory {
         }
         // 0.1.0 would lose `fewest_replicas`, and might give up a voter before one that is behind.
         if self.level < Level::TWO {
-            return Err(EditError::NotFinalized);
+            return Err(EditError::NotFinalized(
+                "the number of replicas cannot be changed",
+            ));
         }
         let nodes = self.nodes().filter(|node| node.is_member()).count();
         if replicas > namespace.replicas && nodes < replicas as usize {
@@ -174,6 +185,40 @@ impl Directory {
         let mut edit = self.edit_nodes(&[])?;
         edit.replace(&Row::Namespace(namespace.id), &changed);
         Ok((namespace, edit.finish()))
+    }
+
+    /// Changes how much history a namespace keeps, and gives the setting's revision. The leader of each
+    /// group puts it in that group's log.
+    pub fn set_history(
+        &self,
+        name: &str,
+        retention: Option<Retention>,
+    ) -> Result<(NamespaceId, u64, Transaction), EditError> {
+        let namespace = self.namespace_named(name);
+        let namespace = namespace.ok_or_else(|| EditError::UnknownNamespace(name.to_owned()))?;
+        if self.level < Level::TWO {
+            return Err(EditError::NotFinalized("history cannot be set"));
+        }
+        let fits = |it: Retention| {
+            HISTORY_SECONDS.contains(&it.seconds) && HISTORY_BYTES.contains(&it.bytes)
+        };
+        if !retention.is_none_or(fits) {
+            return Err(EditError::Retention);
+        }
+
+        // A count would do, but a recovered directory may have forgotten a setting that groups have.
+        let last = namespace.history.map_or(0, |it| it.revision);
+        let revision = self.time().0.max(last + 1);
+        let changed = Namespace {
+            history: Some(HistorySetting {
+                revision,
+                retention,
+            }),
+            ..namespace.clone()
+        };
+        let mut edit = self.edit();
+        edit.replace(&Row::Namespace(namespace.id), &changed);
+        Ok((namespace.id, revision, edit.finish()))
     }
 
     /// Drops a namespace. Each node frees its data when it hears.

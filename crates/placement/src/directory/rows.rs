@@ -5,6 +5,7 @@ use std::fmt;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use skerry_command::Level;
+use skerry_command::history::HistorySetting;
 use skerry_router::{GroupId, Key, NamespaceId, NodeId, Route};
 
 /// The name of a row. Its key is the text that it displays as.
@@ -189,6 +190,9 @@ pub struct Namespace {
     /// The lowest that `replicas` has been, once that has been changed. Only from level 2.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fewest_replicas: Option<u32>,
+    /// How much history its groups should keep, once that has been set. Only from level 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub history: Option<HistorySetting>,
     /// The row outlives the namespace, so that a node that was off learns to free the data.
     pub dropped: bool,
     /// The groups that are still to be made. One transaction cannot hold every route.

@@ -1,6 +1,7 @@
 //! An operator's commands, and the first step of each.
 
 use serde::{Deserialize, Serialize};
+use skerry_command::history::Retention;
 use skerry_command::{Level, Transaction};
 use skerry_router::{GroupId, Key, NamespaceId, NodeId, Route};
 
@@ -53,6 +54,10 @@ pub enum OperatorCommand {
     SetReplicas {
         namespace: String,
         replicas: u32,
+    },
+    SetHistory {
+        namespace: String,
+        retention: Option<Retention>,
     },
     DropNamespace(String),
     /// Gives up no nodes but these.
@@ -187,6 +192,13 @@ pub fn plan_command(
             ref namespace,
             replicas,
         } => replication::plan(overview, namespace, replicas)?,
+        Command::SetHistory {
+            ref namespace,
+            retention,
+        } => {
+            let (namespace, revision, edit) = directory.set_history(namespace, retention)?;
+            (edit, Postcondition::HistorySet(namespace, revision))
+        }
         Command::DropNamespace(ref name) => {
             let (namespace, edit) = directory.drop_namespace(name)?;
             (edit, Postcondition::Freed(namespace))
@@ -236,7 +248,7 @@ impl From<EditError> for CommandError {
             EditError::LastLeader(_)
             | EditError::TooFewNodes { .. }
             | EditError::TooManyReplicas { .. }
-            | EditError::NotFinalized => Self::Refused(text),
+            | EditError::NotFinalized(_) => Self::Refused(text),
             _ => Self::Invalid(text),
         }
     }

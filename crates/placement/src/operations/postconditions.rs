@@ -41,6 +41,8 @@ pub enum Postcondition {
     Created(NamespaceId),
     /// Every group of the namespace has so many voters, and the directory has those that follow.
     Replicated(NamespaceId, u32),
+    /// Every group of the namespace has the setting for history of this revision, or a later one.
+    HistorySet(NamespaceId, u64),
     /// No node that is up holds a replica of the namespace.
     Freed(NamespaceId),
     /// Every key has a group with a leader, and no nodes but these were given up.
@@ -81,6 +83,7 @@ impl Postcondition {
             Self::Replicated(namespace, replicas) => {
                 replication::remaining(overview, namespace, replicas)?
             }
+            Self::HistorySet(namespace, revision) => unset_history(overview, namespace, revision),
             Self::Freed(namespace) => {
                 let statuses = layout.hosts.iter().filter(|host| host.is_up());
                 let statuses = statuses.filter_map(|host| overview.view.node_status(host.id));
@@ -202,6 +205,20 @@ pub(super) fn uncreated(overview: Overview, id: NamespaceId) -> Option<Wait> {
         }
         None => leaderless(overview, overview.layout.groups_of(id)),
     }
+}
+
+fn unset_history(overview: Overview, id: NamespaceId, revision: u64) -> Option<Wait> {
+    let lacks_it = |group: &&GroupLayout| {
+        let mut members = group.route.roster.members();
+        !members.any(|member| {
+            let report = overview.view.replica(member.node, group.id());
+            report.is_some_and(|it| it.history_revision >= revision)
+        })
+    };
+    let left = overview.layout.groups_of(id).filter(lacks_it).count();
+    let why = format!("{} still to take the setting", groups(left));
+    let unset = (left > 0).then(|| Wait::new(why));
+    uncreated(overview, id).or(unset).or(unowned(overview))
 }
 
 fn leaderless<'a>(

@@ -3,12 +3,9 @@
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
-use skerry_router::{GroupId, Key, Member, NamespaceId, NodeId, Roster, Span};
+use skerry_router::{GroupId, Key, Member, NamespaceId, NodeId, Roster, Route, Span};
 
 use crate::{Directory, GroupLayout, GroupReport, Layout, Namespace, Order, View};
-
-/// How far a recovery raises a generation: past any that the lost replicas can have reached.
-const LEAP: u64 = 1 << 16;
 
 /// All that it takes for every key to have a group with a quorum again.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -118,7 +115,8 @@ pub fn plan_recovery(view: &View, layout: &Layout, directory: &Directory) -> Rec
     let refound = |span: Span| {
         let routes = layout.groups.iter().map(|group| &group.route);
         let related = routes.filter(|route| route.span.namespace() == span.namespace());
-        let generation = related.map(|route| route.generation).max().unwrap_or(0) + LEAP;
+        let generation =
+            related.map(|route| route.generation).max().unwrap_or(0) + Route::RECOVERY_LEAP;
         Refounding { span, generation }
     };
     // A recovered directory makes no more groups for a namespace that it left unfinished.

@@ -111,7 +111,7 @@ fn a_change_that_the_nodes_cannot_carry_is_refused() {
 fn a_change_waits_until_no_node_can_go_back_to_the_first_release() {
     let directory = Rows::found_at(Level::ONE, &[""; 5], 1, 3).directory;
     let refusal = directory.set_replicas("default", 5).unwrap_err();
-    assert_eq!(refusal, EditError::NotFinalized);
+    assert!(matches!(refusal, EditError::NotFinalized(_)));
 }
 
 #[test]

@@ -28,6 +28,7 @@ fn plan(rows: &Rows, survivors: &[(u32, &[Replica])]) -> Recovery {
             chosen,
             salvageable: chosen,
             level: Level::LATEST,
+            history_revision: 0,
             keys: 0,
             bytes: 0,
             requests: 0,

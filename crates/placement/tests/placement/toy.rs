@@ -218,6 +218,7 @@ impl Toy {
             chosen: 0,
             salvageable: 0,
             level: Level::LATEST,
+            history_revision: 0,
             keys: 0,
             bytes: group.bytes,
             requests: if group.leader == node {

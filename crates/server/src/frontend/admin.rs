@@ -5,6 +5,7 @@ use std::time::Duration;
 use skerry_admin::operation::NextStep;
 use skerry_admin::wire::Wire;
 use skerry_admin::{Error, NOT_A_MEMBER};
+use skerry_command::history::Retention;
 use skerry_placement::{
     ClusterShape, Directory, EditError, Leaders, Measure, OperatorCommand as Command, Wait,
     reasons_not_to_stop, recovery_plan,
@@ -186,15 +187,29 @@ impl Admin for Service {
 
     async fn set_namespace(&self, call: Request<v1::SetNamespaceRequest>) -> Reply<Operation> {
         let it = call.get_ref();
-        let Some(replicas) = it.replicas else {
-            self.open(&call, |_| ADMINISTER_CLUSTER)?;
-            return Err(Status::invalid_argument(
-                "there is nothing to change; give `replicas`",
-            ));
-        };
-        let command = Command::SetReplicas {
-            namespace: it.name.clone(),
-            replicas,
+        let namespace = it.name.clone();
+        let command = match (it.replicas, it.history) {
+            (Some(replicas), None) => Command::SetReplicas {
+                namespace,
+                replicas,
+            },
+            (None, Some(v1::History { seconds, bytes })) => {
+                let bytes = if bytes == 0 {
+                    Retention::DEFAULT_BYTES
+                } else {
+                    bytes
+                };
+                Command::SetHistory {
+                    namespace,
+                    retention: (seconds > 0).then_some(Retention { seconds, bytes }),
+                }
+            }
+            _ => {
+                self.open(&call, |_| ADMINISTER_CLUSTER)?;
+                return Err(Status::invalid_argument(
+                    "a call changes one setting; give either `replicas` or `history`",
+                ));
+            }
         };
         self.run(&call, it.no_wait, command).await
     }

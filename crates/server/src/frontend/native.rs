@@ -21,7 +21,8 @@ use crate::control::ControlPlane;
 use crate::lifecycle::Lifecycle;
 use crate::replies::ReplyQueue;
 
-const ONLY_FOR_NODES: &str = "only a node may send this request; send a whole transaction instead";
+const ONLY_FOR_NODES: &str =
+    "only a node may send this request; send a whole transaction, or open a watch";
 
 pub fn service(
     replicas: LocalReplicas,

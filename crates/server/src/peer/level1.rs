@@ -75,6 +75,7 @@ impl From<Report> for NodeReport {
             chosen: it.chosen,
             salvageable: it.chosen,
             level: Level::ONE,
+            history_revision: 0,
             keys: it.keys,
             bytes: it.bytes,
             requests: it.requests,

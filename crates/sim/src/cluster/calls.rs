@@ -190,6 +190,10 @@ impl Cluster {
                 let host = host.expect("a coordinator's client runs in its node");
                 self.finish_step(host, step, result);
             }
+            Asker::Watch(read) => {
+                let host = host.expect("a hub's client runs in its node");
+                self.finish_read(host, read, result);
+            }
             Asker::Coordinator(job) => {
                 let host = host.expect("a coordinator's client runs in its node");
                 self.finish_coordinator_call(

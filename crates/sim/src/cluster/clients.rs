@@ -40,6 +40,7 @@ pub(super) enum Asker {
     Story(JobId),
     Coordinator(skerry_placement::JobId),
     Step(skerry_transaction::StepId),
+    Watch(skerry_watch::ReadId),
 }
 
 #[derive(Clone, Copy)]

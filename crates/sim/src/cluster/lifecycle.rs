@@ -80,6 +80,7 @@ impl Cluster {
     pub fn cut_power(&mut self, node: NodeId) {
         self.dismiss_coordinator(node);
         self.end_transactions(node);
+        self.end_watches(node);
         if let Some(process) = self.node(node).process.take() {
             self.trace(format_args!("node {node} dies"));
             for (path, count) in process.engine.stats().events.iter() {

@@ -21,6 +21,7 @@ mod storage;
 mod story;
 mod threads;
 mod transactions;
+mod watches;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -40,6 +41,7 @@ use self::node::{Node, Process};
 pub use self::setup::Setup;
 pub use self::story::Recovering;
 pub(crate) use self::story::dispensable;
+pub use self::watches::Watch;
 use crate::check::Agreement;
 
 /// Nodes, their clients and the network between them. Time passes only in the methods that say so.

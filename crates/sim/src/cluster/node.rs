@@ -16,6 +16,7 @@ use super::clock::Clock;
 use super::coordinator::RunningCoordinator;
 use super::snapshots::Transfer;
 use super::transactions::RunningTransactions;
+use super::watches::RunningHub;
 use super::{Disk, Room, Run, Setup};
 
 pub(super) const USUAL_SYNC_TIME: u64 = 600;
@@ -37,11 +38,13 @@ pub enum Part {
     Coordinator,
     /// The coordinator of transactions across tags.
     Transactions,
+    /// The hub of watchers.
+    Watches,
 }
 
 impl Part {
     /// Every part. Stalling them all freezes the process.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Engine,
         Self::Log,
         Self::Apply,
@@ -49,6 +52,7 @@ impl Part {
         Self::Fetch,
         Self::Coordinator,
         Self::Transactions,
+        Self::Watches,
     ];
 }
 
@@ -96,8 +100,9 @@ pub(super) struct Process {
     pub transfers: VecDeque<Transfer>,
     pub staged: u64,
     pub coordinator_task: Option<RunningCoordinator>,
-    /// Made when it is first needed.
+    /// These two are made when they are first needed.
     pub transactions: Option<RunningTransactions>,
+    pub hub: Option<RunningHub>,
 }
 
 impl Node {
@@ -182,6 +187,7 @@ impl Node {
             staged: 0,
             coordinator_task: None,
             transactions: None,
+            hub: None,
         }));
         Ok((logged, state))
     }

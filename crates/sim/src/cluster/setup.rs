@@ -31,6 +31,8 @@ pub struct Setup {
     pub state: skerry_state::Limits,
     /// Each transaction coordinator's limits.
     pub transactions: skerry_transaction::Limits,
+    /// The limits of each node's watchers.
+    pub watches: skerry_watch::Limits,
     /// The log's limits.
     pub cleaning: Cleaning,
     /// Each client's limits.
@@ -52,6 +54,7 @@ impl Setup {
             engine: skerry_engine::Limits::for_memory(MEMORY),
             state: skerry_state::Limits::for_memory(MEMORY),
             transactions: skerry_transaction::Limits::for_memory(MEMORY),
+            watches: skerry_watch::Limits::for_memory(MEMORY),
             cleaning: Cleaning::default(),
             client: skerry_client::core::Limits::default(),
         }

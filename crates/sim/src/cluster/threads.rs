@@ -59,6 +59,7 @@ impl Cluster {
             Part::Fetch => self.run_fetch(node),
             Part::Coordinator => self.run_coordinator(node),
             Part::Transactions => self.run_transactions(node),
+            Part::Watches => self.run_watches(node),
         }
     }
 

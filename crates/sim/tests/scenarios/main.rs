@@ -19,3 +19,4 @@ mod storage;
 mod stories;
 mod thrift;
 mod transactions;
+mod watches;

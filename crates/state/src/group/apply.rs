@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use skerry_command::commit::{Decide, Step};
+use skerry_command::history::EventKind;
 use skerry_command::{
     Action, Answer, Control, Expiry, Item, Level, Operation, Outcome, Refusal, Response, Scan,
     Ticket, Timestamp, Verb,
@@ -79,13 +80,16 @@ impl GroupState {
         if state.sessions.age(state.clock, context.limits) {
             self.tidy_sessions(context.store, Sessions::clear)?;
         }
+        self.trim_history(context)?;
 
         let mut tickets = tickets.into_iter();
         for read in batch {
             let (command, encoded) = read.map_err(|_| self.unknown_command())?;
             self.advance_time(stamp);
             self.run_command(command, encoded, tickets.next().flatten(), &mut turn)?;
+            self.end_row_if_full();
         }
+        self.end_row();
 
         let sweep_at = self.sweep_at(context.limits);
         if turn.swept || sweep_at != self.reported_sweep {
@@ -262,7 +266,7 @@ impl GroupState {
         let mut page = scan::page(live, &rows, &span, &scan, most_rows, &mut visibility)?;
 
         for (key, _) in std::mem::take(&mut page.items) {
-            self.erase(key, time, turn);
+            self.delete(key, turn);
         }
         Ok(Outcome::Page(Box::new(page)))
     }
@@ -271,7 +275,7 @@ impl GroupState {
         for (key, item) in changes {
             match item {
                 Some(item) => self.store_item(key, item, turn),
-                None => self.erase(key, self.state.time, turn),
+                None => self.delete(key, turn),
             }
         }
     }
@@ -280,6 +284,7 @@ impl GroupState {
     pub(super) fn store_item(&mut self, key: Key, item: Item, turn: &mut SlotContext<'_>) {
         turn.spent += key.as_bytes().len() + item.value.len();
         self.buffer.write_item(Kind::Data.of_key(&key), &item);
+        self.note_event(&key, EventKind::Put, Some(&item), turn);
 
         if let Some(expires_at) = item.expires_at {
             let due = row::encode(&expires_at);
@@ -292,8 +297,19 @@ impl GroupState {
         }
     }
 
-    /// Deletes a key that was last seen just before `gone_at`.
-    pub(super) fn erase(&mut self, key: Key, gone_at: Timestamp, turn: &mut SlotContext<'_>) {
+    pub(super) fn delete(&mut self, key: Key, turn: &mut SlotContext<'_>) {
+        self.note_event(&key, EventKind::Delete, None, turn);
+        self.erase(key, self.state.time, turn);
+    }
+
+    /// Deletes a key that expired at `end`.
+    pub(super) fn expire(&mut self, key: Key, end: Timestamp, turn: &mut SlotContext<'_>) {
+        self.note_event(&key, EventKind::Expire, None, turn);
+        self.erase(key, end, turn);
+    }
+
+    /// Removes a key that was last seen just before `gone_at`.
+    fn erase(&mut self, key: Key, gone_at: Timestamp, turn: &mut SlotContext<'_>) {
         turn.spent += key.as_bytes().len();
         self.buffer.write(Kind::Data.of_key(&key), None);
         if self.state.sweeper.has_rows() {
@@ -348,6 +364,7 @@ fn control_passes_hold(control: &Control) -> bool {
         | Control::Renew { .. }
         | Control::RaiseLevel(_)
         | Control::Rewind(_)
-        | Control::Locks => true,
+        | Control::Locks
+        | Control::SetHistory(_) => true,
     }
 }

@@ -8,6 +8,7 @@ use skerry_router::{GroupId, Key, Route, Span};
 
 use super::apply::SlotContext;
 use super::{GroupState, Load};
+use crate::buffer::Frozen;
 use crate::{Report, Result};
 
 /// Versions must go on rising, so a group's time stays well short of the end of its type.
@@ -53,6 +54,10 @@ impl GroupState {
                 return Err(self.unknown_command());
             }
             Control::RaiseLevel(level) => self.raise_level(level, turn),
+            Control::SetHistory(setting) => {
+                self.set_history(setting, turn);
+                Outcome::Done
+            }
             Control::Rewind(lead) => self.rewind(lead, turn),
             Control::Midpoint { .. } | Control::Hash { .. } | Control::Locks => {
                 unreachable!("not a write")
@@ -77,6 +82,7 @@ impl GroupState {
         let Some((left, right)) = self.span().split(at).filter(|_| is_planned && is_new) else {
             return Ok(self.own_route());
         };
+        self.end_row();
         let mut locks = self.state.locks.clone();
         locks.retain_within(&right);
         self.reroute(left);
@@ -93,6 +99,10 @@ impl GroupState {
         };
         let mut child = Self::new(state, CHILD_BASE, self.area());
         child.pins.clone_from(&self.pins);
+        if self.state.history.has_rows() {
+            let rows = Frozen::new(&mut self.buffer, turn.context.store.freeze());
+            child.inherited = Some((self.id(), rows));
+        }
 
         let (route, child_route) = (self.state.route.clone(), child.state.route.clone());
         turn.effects.children.push((self.id(), child));
@@ -223,6 +233,9 @@ impl GroupState {
             )));
         }
         self.state.time = self.state.time.max(time);
+        if self.state.level > Level::ONE {
+            self.state.history.begin_again(self.state.time);
+        }
         Ok(self.own_route())
     }
 }

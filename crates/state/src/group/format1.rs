@@ -9,7 +9,7 @@ use skerry_paxos::Slot;
 use skerry_router::Route;
 
 use super::sessions::{Entry, Session, Sessions};
-use super::{Deletions, Holds, Locks, Replicated, Rewinds, Sweeper};
+use super::{Deletions, History, Holds, Locks, Replicated, Rewinds, Sweeper};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct State {
@@ -93,6 +93,7 @@ impl From<State> for Replicated {
             holds: state.holds,
             rewinds: Rewinds::default(),
             locks: Locks::default(),
+            history: History::default(),
         }
     }
 }

@@ -5,6 +5,7 @@ mod control;
 mod deletions;
 mod encoding;
 mod format1;
+mod history;
 mod holds;
 mod load;
 mod locks;
@@ -29,6 +30,7 @@ use crate::scope::Visibility;
 use crate::{Limits, Opened, Report, Row, Size, Store};
 
 pub(crate) use deletions::Deletions;
+use history::{History, Tail};
 use holds::Holds;
 use load::Load;
 pub(crate) use load::best_cut;
@@ -55,6 +57,7 @@ pub(crate) struct Replicated {
     holds: Holds,
     rewinds: Rewinds,
     locks: Locks,
+    history: History,
 }
 
 impl Replicated {
@@ -71,7 +74,13 @@ impl Replicated {
             holds: Holds::default(),
             rewinds: Rewinds::default(),
             locks: Locks::default(),
+            history: History::default(),
         }
+    }
+
+    /// The size of its history.
+    pub fn history_bytes(&self) -> u64 {
+        self.history.bytes
     }
 
     /// The latest moment that the group has seen. A slot with no commands moves only its clock.
@@ -92,6 +101,9 @@ pub(crate) struct GroupState {
     pub opens_after: u64,
     /// The pins of `state` that this replica has the rows of. A restart loses them.
     pub pins: Vec<Pin>,
+    /// A split's child has its parent's id and rows here, until a sync has copied the history.
+    pub inherited: Option<(GroupId, Frozen)>,
+    tail: Tail,
     load: Load,
     /// What the engine was last told.
     reported_sweep: Option<Timestamp>,
@@ -144,6 +156,8 @@ impl GroupState {
             state.sessions.begin_storing();
         }
         Self {
+            inherited: None,
+            tail: Tail::new(state.time),
             state,
             base,
             buffer: Buffer::new(area),
@@ -187,6 +201,7 @@ impl GroupState {
             base: self.base,
             time: self.state.latest(),
             lead: self.state.rewinds.lead,
+            history_revision: self.state.history.setting.revision,
             size: self.size,
             sweep_at: self.reported_sweep,
         }
@@ -218,6 +233,7 @@ impl GroupState {
             state.holds.next_deadline(),
             state.sessions.next_clearing(limits),
             state.locks.next_review(),
+            state.history.due(),
         ];
         deadlines.into_iter().flatten().min()
     }

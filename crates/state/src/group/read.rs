@@ -2,22 +2,21 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use skerry_command::history::ReadChanges;
 use skerry_command::{
     Action, Control, Invalid, Outcome, Refusal, Response, Scan, Ticket, Timestamp,
 };
 use skerry_router::Span;
 
+use super::history::Served;
 use super::{Context, Effects, GroupState, Pin};
 use crate::buffer::Frozen;
-use crate::job::{PageRead, Question};
-use crate::layer::ROW_OVERHEAD;
+use crate::job::{PageRead, Question, page_charge};
 use crate::scope::{Scope, Visibility};
 use crate::{Report, Result, row, scan};
 
 /// The most buffered edits that are copied for one page, which then ends with them.
 const MOST_COPIED: usize = 8192;
-/// The memory of a page that waits to be read, beside those edits.
-const PAGE_OVERHEAD: usize = 1024;
 
 impl GroupState {
     pub fn read(
@@ -46,7 +45,9 @@ impl GroupState {
             return Ok(());
         }
 
-        self.load.note(&action);
+        if !matches!(action, Action::Changes(_)) {
+            self.load.note(&action);
+        }
         let mut visibility = self.visibility(now);
         let rows = self.buffer.over(context.store);
         let mut scope = Scope::new(&rows, &self.state.deletions, &mut visibility);
@@ -54,6 +55,7 @@ impl GroupState {
             Action::One(ref operation) => Outcome::One(scope.operation(operation)?),
             Action::Transaction(ref transaction) => scope.transaction(transaction)?,
             Action::Step(ref step) => self.read_parts(step.parts(), &rows, &mut visibility)?,
+            Action::Changes(read) => return self.serve_changes(ticket, read, context, effects),
             Action::Scan(scan) => {
                 match self.read_page(scan, visibility, stale, context) {
                     Ok(read) => effects.questions.push((ticket, Question::Page(read))),
@@ -79,6 +81,29 @@ impl GroupState {
         Ok(())
     }
 
+    fn serve_changes(
+        &self,
+        ticket: Ticket,
+        read: Box<ReadChanges>,
+        context: &Context<'_>,
+        effects: &mut Effects,
+    ) -> Result<()> {
+        match self.read_changes(read, context)? {
+            Served::Now(outcome) => {
+                context.replied.fetch_add(outcome.size(), Relaxed);
+                effects.replies.push((ticket, Ok(outcome)));
+            }
+            Served::Later(_) if context.scanning.load(Relaxed) > context.limits.reply_bytes => {
+                effects.replies.push((ticket, Err(Refusal::Overloaded)));
+            }
+            Served::Later(question) => {
+                context.scanning.fetch_add(question.charge(), Relaxed);
+                effects.questions.push((ticket, *question));
+            }
+        }
+        Ok(())
+    }
+
     /// Gathers what a page is read from, or else gives the response.
     fn read_page(
         &self,
@@ -99,7 +124,7 @@ impl GroupState {
             Some(None) => return Err(Ok(Outcome::NoPin)),
         };
 
-        let charge = PAGE_OVERHEAD + copied * ROW_OVERHEAD;
+        let charge = page_charge(copied);
         context.scanning.fetch_add(charge, Relaxed);
         Ok(PageRead {
             group: self.id(),

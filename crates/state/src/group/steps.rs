@@ -29,7 +29,7 @@ impl GroupState {
             Action::Scan(scan) | Action::DeletePage(scan) => {
                 scan.pin.is_none() && locks.first_in(scan) == Some(&scan.span.start)
             }
-            Action::Control(_) => false,
+            Action::Control(_) | Action::Changes(_) => false,
             Action::Step(step) => {
                 let waits = match &**step {
                     Step::Prepare(prepare) => prepare.waits && self.takes_locks(),
@@ -267,7 +267,7 @@ impl GroupState {
             match if succeeded { lock.then } else { lock.otherwise } {
                 Edit::Keep => {}
                 Edit::Put(item) => self.store_item(key, Item { version, ..item }, turn),
-                Edit::Delete => self.erase(key, self.state.time, turn),
+                Edit::Delete => self.delete(key, turn),
             }
         }
         resolved

@@ -140,7 +140,7 @@ impl GroupState {
         *read += item.as_ref().map_or(0, |item| item.value.len());
         match item.and_then(|item| self.state.rewinds.end_of(&item)) {
             Some(end) if end > self.state.time => return Ok(false),
-            Some(end) => self.erase(key, end, turn),
+            Some(end) => self.expire(key, end, turn),
             None => self.buffer.write(Kind::Expiry.of_key(&key), None),
         }
         Ok(true)

@@ -12,7 +12,7 @@ use skerry_command::{Response, Ticket};
 use crate::layer::Layer;
 use crate::{Result, Store};
 
-pub(crate) use question::{Answer, PageRead, Question, hash};
+pub(crate) use question::{Answer, ChangesRead, PageRead, Question, hash, page_charge};
 pub(crate) use tally::{Sizing, Tally};
 pub(crate) use write::{Part, Write, Written, directory_rows};
 
@@ -24,7 +24,7 @@ pub struct Job(pub(crate) Work);
 pub enum Lane {
     /// Writes of the store.
     Store,
-    /// Pages of scans, each of which is bounded.
+    /// Pages of scans and of changes, each of which is bounded.
     Scan,
     /// Reads of a whole group.
     Walk,
@@ -52,8 +52,10 @@ impl Job {
     pub fn lane(&self) -> Lane {
         match &self.0 {
             Work::Write(_) | Work::Free(_) => Lane::Store,
-            Work::Answer(_, question) if matches!(**question, Question::Page(_)) => Lane::Scan,
-            Work::Answer(..) => Lane::Walk,
+            Work::Answer(_, question) => match **question {
+                Question::Page(_) | Question::Changes(_) => Lane::Scan,
+                Question::Hash(_) | Question::Midpoint(..) => Lane::Walk,
+            },
         }
     }
 

@@ -1,20 +1,31 @@
 //! The reads that may be slow, and so are not made by the thread that applies.
 
+use std::ops::Range;
+
+use skerry_command::history::{Changes, ReadChanges};
 use skerry_command::{Action, Outcome, Scan};
 use skerry_router::{GroupId, Key, Span};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::buffer::Frozen;
 use crate::group::{Pin, best_cut};
+use crate::layer::ROW_OVERHEAD;
 use crate::row::{self, Kind};
 use crate::scope::Visibility;
-use crate::{Result, View, scan};
+use crate::{Result, RowKey, View, changes, scan};
+
+/// The memory of a page that waits to be read, for which so many buffered edits have been copied.
+pub(crate) fn page_charge(copied: usize) -> usize {
+    const PAGE_OVERHEAD: usize = 1024;
+    PAGE_OVERHEAD + copied * ROW_OVERHEAD
+}
 
 pub(crate) enum Question {
     Hash(Pin),
     /// Where a split would halve the data.
     Midpoint(Frozen, Span),
     Page(PageRead),
+    Changes(ChangesRead),
 }
 
 pub(crate) struct PageRead {
@@ -30,6 +41,16 @@ pub(crate) struct PageRead {
     pub charge: usize,
 }
 
+/// A page of changes that begins before the newest rows.
+pub(crate) struct ChangesRead {
+    pub rows: Frozen,
+    pub range: Range<RowKey>,
+    pub read: Box<ReadChanges>,
+    /// It has no events yet.
+    pub page: Changes,
+    pub copied: usize,
+}
+
 pub(crate) enum Answer {
     Outcome(Outcome),
     /// See [`Report::NeedsLog`](crate::Report::NeedsLog).
@@ -40,6 +61,7 @@ impl Question {
     pub fn charge(&self) -> usize {
         match self {
             Self::Page(read) => read.charge,
+            Self::Changes(read) => page_charge(read.copied),
             Self::Hash(_) | Self::Midpoint(..) => 0,
         }
     }
@@ -49,6 +71,10 @@ impl Question {
             Self::Hash(pin) => Outcome::Hash(hash(&pin)?),
             Self::Midpoint(rows, span) => Outcome::Midpoint(midpoint(&rows, &span)?),
             Self::Page(read) => return read.answer(),
+            Self::Changes(mut it) => {
+                changes::fill(&mut it.page, &it.read, it.rows.range(it.range), &it.rows)?;
+                Outcome::Changes(Box::new(it.page))
+            }
         }))
     }
 }
@@ -78,7 +104,11 @@ pub(crate) fn hash(pin: &Pin) -> Result<u128> {
     hasher.update(&pin.seed.to_le_bytes());
 
     let spanned = Kind::SPANNED.map(|kind| kind.of_span(&pin.span));
-    for range in spanned.into_iter().chain([row::session_keys(pin.group)]) {
+    let own = [
+        row::session_keys(pin.group),
+        row::all_history_keys(pin.group),
+    ];
+    for range in spanned.into_iter().chain(own) {
         for found in pin.rows.range(range) {
             let (key, value) = found?;
             for field in [&key[..], &value] {

@@ -11,7 +11,7 @@ use skerry_router::{GroupId, NamespaceId, Span};
 
 use super::{Sizing, Tally};
 use crate::area::Area;
-use crate::buffer;
+use crate::buffer::{self, Frozen};
 use crate::layer::Layer;
 use crate::row::{self, Kind};
 use crate::{DirectoryRows, Edits, Opened, Result, Row, RowKey, Staged, Store, View, merge};
@@ -23,7 +23,7 @@ pub(crate) struct Write {
     pub removed: Vec<GroupId>,
     /// Spans whose rows go, whether they are stored or among the parts.
     pub cleared: Vec<(Area, Span)>,
-    /// Groups whose stored sessions go.
+    /// Groups whose stored sessions and history go.
     pub evicted: Vec<(Area, GroupId)>,
     /// Rows that are written even within `cleared`.
     pub staged: Option<(Area, Staged)>,
@@ -42,6 +42,8 @@ pub(crate) struct Part {
     pub state: Bytes,
     /// After a split they hold the child's rows too.
     pub layers: Vec<Arc<Layer>>,
+    /// The id and the rows of the parent whose history it starts with.
+    pub inherited: Option<(GroupId, Frozen)>,
     pub sizing: Sizing,
     /// What to report, if this write makes the group.
     pub opened: Option<Opened>,
@@ -155,7 +157,12 @@ impl Write {
 
         let mut by_id = Vec::from_iter(parts());
         by_id.sort_by_key(|part| part.group);
-        Box::new(spanned.chain(by_id.into_iter().flat_map(of_kind(Kind::Session))))
+        let sessions = by_id.clone().into_iter().flat_map(of_kind(Kind::Session));
+        Box::new(
+            spanned
+                .chain(sessions)
+                .chain(by_id.into_iter().flat_map(history)),
+        )
     }
 
     /// The keys that go from the store, in order.
@@ -165,8 +172,10 @@ impl Write {
             .iter()
             .flat_map(|(area, span)| Kind::SPANNED.map(|kind| area.range(kind.of_span(span))));
         let evicted = self.evicted.iter();
-        let sessions = evicted.map(|&(area, group)| area.range(row::session_keys(group)));
-        let mut ranges = Vec::from_iter(spanned.chain(sessions).filter(|it| !it.is_empty()));
+        let own = evicted.flat_map(|&(area, group)| {
+            [row::session_keys(group), row::all_history_keys(group)].map(|keys| area.range(keys))
+        });
+        let mut ranges = Vec::from_iter(spanned.chain(own).filter(|it| !it.is_empty()));
         ranges.sort_by(|one, other| one.start.cmp(&other.start));
 
         // They may overlap, as a replica's old span and its snapshot's do.
@@ -183,6 +192,23 @@ impl Write {
 
 fn layered(part: &Part, kind: Kind) -> Edits<'_> {
     buffer::edits(&part.layers, &kind.all())
+}
+
+/// A new child has applied nothing, so it has no history but its parent's.
+fn history(part: &Part) -> Edits<'_> {
+    let Some((parent, rows)) = &part.inherited else {
+        return layered(part, Kind::History);
+    };
+    let copy = |(key, value): (RowKey, Bytes)| {
+        (
+            row::history_key(part.group, row::history_time(&key)),
+            Some(value),
+        )
+    };
+    Box::new(
+        rows.range(row::all_history_keys(*parent))
+            .map(move |it| it.map(copy)),
+    )
 }
 
 /// Every stored row of the directory.

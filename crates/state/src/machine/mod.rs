@@ -209,7 +209,10 @@ impl<S: Store> Machine<S> {
         let rows = ids.iter().map(freeze).collect::<Option<_>>()?;
 
         let family = ids.iter().filter_map(|&id| self.groups.get(id));
-        let bytes = family.clone().map(|group| group.size.bytes).sum();
+        let bytes = family
+            .clone()
+            .map(|it| it.size.bytes + it.state.history_bytes())
+            .sum();
         let family = family.map(|group| group.state.clone()).collect();
         Some(Snapshot::new(family, rows, bytes, self.limits.chunk_bytes))
     }

@@ -71,6 +71,7 @@ impl<S: Store> Machine<S> {
             applied: group.state.applied,
             state: group.encode_row(),
             layers: group.buffer.begin_sync(),
+            inherited: group.inherited.take(),
             sizing,
             opened: is_new.then(|| group.announce(&self.limits)),
         }

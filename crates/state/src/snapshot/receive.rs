@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 use super::chunk::Chain;
 use crate::group::Replicated;
 use crate::row::{self, Kind};
-use crate::{Error, Header, Result, RowKey, Rows, Scratch, Size, Store};
+use crate::{Error, Header, Result, RowKey, Rows, Scratch, Size, Store, changes};
 
 /// Well above any row, or a group's sessions and locks. It bounds what a declared length can allocate.
 const FIELD_BYTES: usize = 256 << 20;
@@ -82,7 +82,7 @@ impl Receiver {
             require(previous < key, "has rows out of order")?;
             let owner = family
                 .iter_mut()
-                .find(|(state, _)| row::is_within(&key, &state.route.span));
+                .find(|(state, _)| row::belongs_to(&key, &state.route));
             let Some((_, size)) = owner.filter(|_| key.len() <= KEY_BYTES) else {
                 return Err(ReceiveError::Invalid("has a row outside its span"));
             };
@@ -90,6 +90,8 @@ impl Receiver {
             let is_readable = if key[0] == Kind::Data as u8 {
                 size.add_row(&key, &value);
                 row::decode_head(&value).is_some()
+            } else if key[0] == Kind::History as u8 {
+                changes::is_readable(&value)
             } else {
                 row::try_decode::<Timestamp>(&value).is_some()
             };
@@ -134,10 +136,10 @@ impl Staged {
         family.map(|(state, _)| state.route.span.clone()).collect()
     }
 
-    /// The rows within [`Staged::spans`]. They end in an error if the file has changed since it was
+    /// The rows of those groups. They end in an error if the file has changed since it was
     /// written.
     pub(crate) fn rows(&mut self) -> Result<Rows<'_>> {
-        let spans = self.spans();
+        let routes = Vec::from_iter(self.family.iter().map(|(state, _)| state.route.clone()));
         let mut fields = self.received.fields()?;
         let path = fields.path;
         let damaged = move |error| match error {
@@ -149,7 +151,7 @@ impl Staged {
         // The checksum comes only at the end, and the store must not be given rows out of order.
         let mut previous = RowKey::new();
         let rows = iter::from_fn(move || fields.row().map_err(damaged).transpose());
-        let is_kept = move |key: &[u8]| spans.iter().any(|span| row::is_within(key, span));
+        let is_kept = move |key: &[u8]| routes.iter().any(|route| row::belongs_to(key, route));
         let rows = rows.filter(move |found| !matches!(found, Ok((key, _)) if !is_kept(key)));
         Ok(Box::new(rows.map(move |found| {
             let (key, value) = found?;

@@ -8,7 +8,7 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use super::chunk::Chain;
 use crate::buffer::Frozen;
 use crate::group::Replicated;
-use crate::row::Kind;
+use crate::row::{self, Kind};
 use crate::{Result, RowKey, View};
 
 /// A group's state at one slot, and that of its newborn children. It may be read on any thread,
@@ -42,9 +42,18 @@ impl Snapshot {
                 .map(move |state| kind.of_span(&state.route.span))
                 .enumerate()
         };
+        let histories = states
+            .iter()
+            .map(|it| row::all_history_keys(it.route.group));
+        let mut histories = Vec::from_iter(histories.enumerate());
+        histories.sort_by(|(_, one), (_, other)| one.start.cmp(&other.start));
         Self {
             rows,
-            unread: Kind::SPANNED.into_iter().flat_map(ranges).collect(),
+            unread: Kind::SPANNED
+                .into_iter()
+                .flat_map(ranges)
+                .chain(histories)
+                .collect(),
             family,
             pending: BytesMut::new(),
             bytes,
