@@ -35,9 +35,9 @@ def check_cli(cluster: Cluster, port: int) -> None:
     assert cluster.run("incr", "shared").strip() == "2"
     assert tool("redis-cli", port, "-3", "get", "shared") == "2\n"
 
-    script = "multi\nincr {a}x\nincr {a}x\nexec\n"
+    script = "multi\nincr x\nincr y\nexec\n"
     replies = tool("redis-cli", port, given=script).split()
-    assert replies == ["OK", "QUEUED", "QUEUED", "1", "2"], replies
+    assert replies == ["OK", "QUEUED", "QUEUED", "1", "1"], replies
 
     bulk = "".join(f"SET piped:{number} x\r\n" for number in range(2000))
     assert "errors: 0, replies: 2000" in tool("redis-cli", port, "--pipe", given=bulk)
@@ -68,17 +68,20 @@ def check_python(port: int, protocol: int) -> None:
     assert len(set(client.scan_iter("key:*", count=100))) == 3000
     assert client.mget("key:1", "none", "key:2") == [b"1", None, b"2"]
 
+    batch = {f"batch:{number}": number for number in range(10_000)}
+    assert client.mset(batch) and client.delete(*batch) == len(batch)
+
     attempts: list[int] = []
 
     def transfer(pipeline: Any) -> None:
-        attempts.append(int(pipeline.get("{bank}a") or 0))
+        attempts.append(int(pipeline.get("bank:a") or 0))
         if len(attempts) == 1:
-            client.set("{bank}a", 10)
+            client.set("bank:a", 10)
         pipeline.multi()
-        pipeline.set("{bank}a", attempts[-1] - 3).incrby("{bank}b", 3)
+        pipeline.set("bank:a", attempts[-1] - 3).incrby("bank:b", 3)
 
-    assert client.transaction(transfer, "{bank}a") == [True, 3]
-    assert attempts == [0, 10] and client.get("{bank}a") == b"7"
+    assert client.transaction(transfer, "bank:a") == [True, 3]
+    assert attempts == [0, 10] and client.get("bank:a") == b"7"
 
 
 def check_scan_across_splits(cluster: Cluster, port: int) -> None:

@@ -87,7 +87,7 @@ class Script(random.Random):
 
     def on_keys(self, keys: list[str]) -> Command:
         key, value = self.choice(keys), self.choice(VALUES)
-        pairs = [w for k in self.some(TAGGED, 3) for w in (k, self.choice(VALUES))]
+        pairs = [w for k in self.some(keys, 3) for w in (k, self.choice(VALUES))]
         expire = self.choice(["EXPIRE", "PEXPIRE", "EXPIREAT", "PEXPIREAT"])
         guards = self.choices(["NX", "XX", "gt", "LT", "NO"], k=self.randint(0, 2))
         commands = [
@@ -108,7 +108,7 @@ class Script(random.Random):
             [self.choice(["MSET", "MSETNX"]), *pairs],
             [self.choice(["MGET", "EXISTS", "TOUCH"]), *self.some(keys, 4)],
             [self.choice(["DEL", "UNLINK"]), *self.some(keys, 3)],
-            [self.choice(["RENAME", "RENAMENX"]), *self.choices(TAGGED, k=2)],
+            [self.choice(["RENAME", "RENAMENX"]), *self.choices(keys, k=2)],
             [expire, key, self.time(expire), *guards],
             [self.choice(list(SLACK)), key],
         ]
@@ -145,7 +145,8 @@ class Script(random.Random):
         )
 
     def transaction(self) -> list[Command]:
-        body = [self.on_keys(TAGGED) for _ in range(self.randint(0, 4))]
+        keys = self.choice([TAGGED, KEYS, KEYS])
+        body = [self.on_keys(keys) for _ in range(self.randint(0, 4))]
         if self.random() < 0.3:
             stray = self.choice([self.chatter(), ["MULTI"], ["WATCH", "t"]])
             body.insert(self.randint(0, len(body)), stray)
@@ -159,7 +160,7 @@ class Script(random.Random):
                     [self.on_keys(KEYS)],
                     [self.chatter()],
                     [self.alone()],
-                    [["WATCH", *self.some(TAGGED, 2)]],
+                    [["WATCH", *self.some(KEYS, 2)]],
                     self.transaction(),
                 ],
                 [30, 1, 3, 3, 5],

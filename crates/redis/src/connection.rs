@@ -26,7 +26,7 @@ const READ_BYTES: usize = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Connection<'a, G> {
-    frontend: &'a Shared,
+    frontend: &'a Arc<Shared>,
     account: Account<'a>,
     session: Session<G>,
     parser: Parser,
@@ -107,7 +107,7 @@ impl<'a, G: Authorizer> Connection<'a, G> {
         if self.output.is_empty()
             || !(self.account.is_crowding() || self.output.len() >= REPLY_BYTES)
         {
-            self.pipeline.dispatch(&self.frontend.client);
+            self.pipeline.dispatch(self.frontend);
         }
     }
 
@@ -147,11 +147,13 @@ impl<'a, G: Authorizer> Connection<'a, G> {
             };
 
             took_any = true;
+            let (protocol, host) = (self.session.protocol, &*self.frontend.host);
             match next {
-                Next::Run(work) => self.pipeline.push(work, self.session.protocol),
+                Next::Run(work) => self.pipeline.push(work, protocol, host),
+                Next::Program(program) => self.pipeline.push_program(program, protocol),
                 Next::Alone(future) => self.alone = Some(future),
                 Next::Close(reply) => {
-                    self.pipeline.push(Work::done(reply), self.session.protocol);
+                    self.pipeline.push(Work::done(reply), protocol, host);
                     self.is_closing = true;
                 }
             }

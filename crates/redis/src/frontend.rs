@@ -10,9 +10,11 @@ use skerry_router::NamespaceId;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 
+use crate::Host;
 use crate::budget::{self, Budget};
 use crate::connection::{self, Connection};
 use crate::cursor::Cursors;
+use crate::optimistic::{Threads, Turns};
 use crate::reply::{Protocol, Reply};
 
 /// What a command needs of its caller. Each includes those before it.
@@ -54,7 +56,10 @@ pub struct Frontend(Arc<Shared>);
 
 pub(crate) struct Shared {
     pub client: Client,
+    pub host: Box<dyn Host>,
     pub budget: Budget,
+    pub turns: Turns,
+    pub threads: Threads,
     pub cursors: Cursors,
     pub opened: Instant,
     pub most_connections: usize,
@@ -71,11 +76,14 @@ impl Shared {
 impl Frontend {
     /// A frontend whose connections hold about `memory` bytes of requests and replies at the most. It
     /// takes as many as that allows, up to `most_connections`.
-    pub fn new(client: &Client, memory: usize, most_connections: usize) -> Self {
+    pub fn new(client: &Client, host: impl Host, memory: usize, most_connections: usize) -> Self {
         let most_connections = (memory / budget::ALLOWANCE).min(most_connections).max(1);
         Self(Arc::new(Shared {
             client: client.with_namespace_id(NamespaceId::DEFAULT),
+            host: Box::new(host),
             budget: Budget::new(memory),
+            turns: Turns::default(),
+            threads: Threads::new(memory),
             cursors: Cursors::default(),
             opened: Instant::now(),
             most_connections,

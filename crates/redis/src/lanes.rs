@@ -4,18 +4,22 @@
 //! second and lose the first, which is then retried. So each lane has at most one request in
 //! flight. What queues behind it goes next as one transaction, and so still shares an fsync.
 //! There is a lane for each bucket, and they run side by side.
+//!
+//! A wide command queues in the lane of each of its keys, and is sent once it heads them all. Every
+//! lane is in the order of the commands, so no two can wait for each other.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
-use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use skerry_client::raw::Response;
-use skerry_client::{Client, Error};
-use skerry_command::{Action, Answer, Operation, Outcome, Verb, limits};
+use skerry_client::Error;
+use skerry_command::{Action, Operation, Outcome, limits};
+use skerry_router::Key;
 use smallvec::SmallVec;
 
-use crate::reply::Reply;
+use crate::flight::{self, Address, Ending, Fallback, Flight, Landing, Piece, Wide};
+use crate::frontend::Shared;
 use crate::work;
 
 const BUNDLE_BYTES: usize = 1 << 20;
@@ -24,40 +28,27 @@ const READ_WINDOW_BYTES: usize = 1 << 20;
 const MOST_READS: usize = 128;
 const FIRST_READ_BYTES: usize = READ_WINDOW_BYTES / 16;
 
-/// One atomic step of one command.
-pub(crate) struct Piece {
-    /// The command's number on its connection.
-    pub command: u64,
-    pub positions: SmallVec<[usize; 1]>,
-    pub action: Action,
-    /// It was in a bundle that read or wrote too much in all.
-    pub goes_alone: bool,
+enum Queued {
+    Piece(Piece),
+    /// The number of a wide command.
+    Wide(u64),
 }
 
-/// Whose answers these are.
-pub(crate) struct Address {
-    pub command: u64,
-    pub positions: SmallVec<[usize; 1]>,
-    pub writes: bool,
-}
-
-/// What became of a piece: its answers, or the whole command's reply.
-pub(crate) type Ending<'a> = Result<&'a mut dyn Iterator<Item = Answer>, Reply>;
-
-struct Flight {
-    bucket: u16,
-    response: Response,
-    reads_values: bool,
-    addresses: SmallVec<[Address; 1]>,
-    /// The actions of a bundle, in case they must be sent again one by one.
-    bundled: Vec<Action>,
+/// A wide command that has not been sent.
+struct Waiting {
+    wide: Wide,
+    address: Address,
+    buckets: Vec<u16>,
+    /// In how many of those lanes it is not yet first. The others stand still.
+    behind: usize,
 }
 
 pub(crate) struct Lanes {
-    /// What waits in each lane that is in flight or ready.
-    queues: HashMap<u16, SmallVec<[Piece; 1]>>,
-    /// Lanes with something waiting and nothing in flight.
+    /// What waits in each lane that is in flight, ready, or standing still for a wide command.
+    queues: HashMap<u16, SmallVec<[Queued; 1]>>,
+    /// Lanes whose first entry can move.
     ready: VecDeque<u16>,
+    waiting: HashMap<u64, Waiting>,
     /// Oldest first. Only the oldest is awaited, since replies must go in order anyway.
     flights: VecDeque<Flight>,
     reads_in_flight: usize,
@@ -70,6 +61,7 @@ impl Lanes {
         Self {
             queues: HashMap::new(),
             ready: VecDeque::new(),
+            waiting: HashMap::new(),
             flights: VecDeque::new(),
             reads_in_flight: 0,
             read_bytes: FIRST_READ_BYTES,
@@ -81,27 +73,70 @@ impl Lanes {
     }
 
     pub fn push(&mut self, piece: Piece) {
-        let key = piece.action.routing_key();
-        let bucket = key.and_then(|key| key.bucket()).unwrap_or(0);
+        self.enqueue(lane_of(&piece.action), Queued::Piece(piece));
+    }
+
+    pub fn push_wide(&mut self, address: Address, wide: Wide) {
+        let mut buckets: Vec<u16> = match &wide {
+            Wide::Action {
+                action: Action::Transaction(transaction),
+                ..
+            } => transaction.keys().map(lane).collect(),
+            Wide::Program(program) => program.keys().map(lane).collect(),
+            _ => unreachable!("only transactions and programs are wide"),
+        };
+        buckets.sort_unstable();
+        buckets.dedup();
+
+        let command = address.command;
+        for &bucket in &buckets {
+            self.enqueue(bucket, Queued::Wide(command));
+        }
+        let waiting = Waiting {
+            wide,
+            address,
+            behind: buckets.len(),
+            buckets,
+        };
+        self.waiting.insert(command, waiting);
+    }
+
+    fn enqueue(&mut self, bucket: u16, queued: Queued) {
         let queue = self.queues.entry(bucket).or_insert_with(|| {
             self.ready.push_back(bucket);
             SmallVec::new()
         });
-        queue.push(piece);
+        queue.push(queued);
     }
 
     /// Sends the next request of each lane that is ready.
-    pub fn dispatch(&mut self, client: &Client) {
+    pub fn dispatch(&mut self, frontend: &Arc<Shared>) {
         let window = (READ_WINDOW_BYTES / self.read_bytes.max(1)).clamp(1, MOST_READS);
         while self.reads_in_flight < window
             && let Some(bucket) = self.ready.pop_front()
             && let Some(queue) = self.queues.get_mut(&bucket)
         {
-            let count = bundle_length(queue);
-            let flight = Flight::launch(bucket, queue.drain(..count), client);
+            let flight = if let Queued::Wide(command) = queue[0] {
+                queue.remove(0);
+                let Some(it) = self.arrive(command) else {
+                    continue;
+                };
+                Flight::of_wide(it.buckets, it.address, it.wide, frontend)
+            } else {
+                let count = bundle_length(queue);
+                let pieces = queue.drain(..count).filter_map(Queued::into_piece);
+                Flight::of_pieces(bucket, pieces, &frontend.client)
+            };
             self.reads_in_flight += usize::from(flight.reads_values);
             self.flights.push_back(flight);
         }
+    }
+
+    /// Notes that a wide command heads one more lane, and gives it if that was the last.
+    fn arrive(&mut self, command: u64) -> Option<Waiting> {
+        let waiting = self.waiting.get_mut(&command)?;
+        waiting.behind -= 1;
+        (waiting.behind == 0).then(|| self.waiting.remove(&command))?
     }
 
     /// Waits for the oldest request, and tells what became of each piece that has thereby ended.
@@ -113,152 +148,157 @@ impl Lanes {
         let Some(oldest) = self.flights.front_mut() else {
             return Poll::Pending;
         };
-        let result = ready!(Pin::new(&mut oldest.response).poll(context));
-        let flight = self.flights.pop_front().expect("it has just been polled");
-        let bucket = flight.bucket;
+        let result = ready!(oldest.poll(context));
+        let Flight {
+            buckets,
+            reads_values,
+            mut addresses,
+            fallback,
+            ..
+        } = self.flights.pop_front().expect("it has just been polled");
 
-        if flight.reads_values {
+        if reads_values {
             self.reads_in_flight -= 1;
-            let size = result.as_ref().map_or(0, Outcome::size);
+            let size = match &result {
+                Ok(Landing::Outcome(outcome)) => outcome.size(),
+                Ok(Landing::Reply(_, bytes)) => *bytes,
+                Err(_) => 0,
+            };
             self.read_bytes = size.max(self.read_bytes - self.read_bytes / 8);
         }
-        match result {
-            Ok(Outcome::Aborted { .. }) if !flight.bundled.is_empty() => self.unbundle(flight),
-            Ok(outcome) => deliver(flight.addresses, outcome, &mut end),
-            Err(error) => self.fail(flight, &error, &mut end),
+        match (result, fallback) {
+            (Ok(Landing::Outcome(Outcome::Aborted { .. })), Fallback::Unbundle(actions)) => {
+                self.unbundle(buckets[0], addresses, actions);
+            }
+            (
+                Ok(Landing::Outcome(Outcome::Aborted { .. })) | Err(Error::Invalid(_)),
+                Fallback::Divide(operations),
+            ) => self.divide(addresses.remove(0), operations, &mut end),
+            (Ok(landing), _) => flight::deliver(addresses, landing, &mut end),
+            (Err(error), _) => self.fail(&buckets, addresses, &error, &mut end),
         }
 
-        if let Entry::Occupied(queue) = self.queues.entry(bucket) {
-            if queue.get().is_empty() {
-                queue.remove();
-            } else {
-                self.ready.push_front(bucket);
+        for bucket in buckets {
+            if let Entry::Occupied(queue) = self.queues.entry(bucket) {
+                if queue.get().is_empty() {
+                    queue.remove();
+                } else {
+                    self.ready.push_front(bucket);
+                }
             }
         }
         Poll::Ready(())
     }
 
     /// An aborted bundle changed nothing, and each of its commands may well succeed by itself.
-    fn unbundle(&mut self, flight: Flight) {
-        let pieces = flight.addresses.into_iter().zip(flight.bundled);
-        let pieces = pieces.map(|(address, action)| Piece {
-            command: address.command,
-            positions: address.positions,
-            action,
-            goes_alone: true,
+    fn unbundle(&mut self, bucket: u16, addresses: SmallVec<[Address; 1]>, actions: Vec<Action>) {
+        let pieces = addresses.into_iter().zip(actions).map(|(address, action)| {
+            Queued::Piece(Piece {
+                command: address.command,
+                positions: address.positions,
+                action,
+                goes_alone: true,
+            })
         });
         self.queues
-            .entry(flight.bucket)
+            .entry(bucket)
             .or_default()
             .insert_many(0, pieces);
     }
 
-    /// What waits behind a failed request is not sent: it could overtake a write that may yet run.
-    fn fail(&mut self, flight: Flight, error: &Error, end: &mut impl FnMut(Address, Ending<'_>)) {
-        let not_done = |cause: &str| Reply::from(Error::Unavailable(cause.to_owned()));
-        for address in flight.addresses {
-            let reply = match error {
-                Error::OutcomeUnknown(cause) if !address.writes => not_done(cause),
-                _ => error.clone().into(),
+    /// Puts a command that was refused as a whole back at the head of its lanes, tag by tag.
+    fn divide(
+        &mut self,
+        address: Address,
+        operations: Vec<Operation>,
+        end: &mut impl FnMut(Address, Ending<'_>),
+    ) {
+        let (command, steps) = (address.command, work::divide(operations));
+        end(address, Ending::Divided(steps.len()));
+        for (action, positions) in steps {
+            let queue = self.queues.entry(lane_of(&action)).or_default();
+            let piece = Piece {
+                command,
+                positions,
+                action,
+                goes_alone: false,
             };
-            end(address, Err(reply));
-        }
-        for piece in self.queues.remove(&flight.bucket).unwrap_or_default() {
-            let reply = not_done("an earlier command that it had to follow has failed");
-            end(piece.split().0, Err(reply));
+            queue.insert(0, Queued::Piece(piece));
         }
     }
-}
 
-impl Piece {
-    fn split(self) -> (Address, Action) {
-        let address = Address {
-            command: self.command,
-            positions: self.positions,
-            writes: !self.action.is_read_only(),
-        };
-        (address, self.action)
-    }
+    /// What waits behind a failed request is not sent: it could overtake a write that may yet run.
+    fn fail(
+        &mut self,
+        buckets: &[u16],
+        addresses: SmallVec<[Address; 1]>,
+        error: &Error,
+        end: &mut impl FnMut(Address, Ending<'_>),
+    ) {
+        for address in addresses {
+            let error = match error {
+                Error::OutcomeUnknown(cause) if !address.writes => {
+                    Error::Unavailable(cause.clone())
+                }
+                _ => error.clone(),
+            };
+            end(address, Ending::Reply(error.into()));
+        }
 
-    fn may_be_bundled(&self) -> bool {
-        let has_conditions =
-            matches!(&self.action, Action::Transaction(it) if !it.conditions.is_empty());
-        !self.goes_alone && !has_conditions
-    }
-}
-
-impl Flight {
-    fn launch(bucket: u16, pieces: impl Iterator<Item = Piece>, client: &Client) -> Self {
-        let (addresses, mut actions): (_, SmallVec<[Action; 1]>) = pieces.map(Piece::split).unzip();
-        let action = if actions.len() == 1 {
-            actions.remove(0)
-        } else {
-            let all = actions.iter().flat_map(operations).cloned();
-            work::together(Vec::new(), all.collect())
-        };
-
-        let reads =
-            |operation: &Operation| matches!(operation.verb, Verb::Get | Verb::GetRange { .. });
-        Self {
-            bucket,
-            reads_values: operations(&action).iter().any(reads),
-            response: client.run(action),
-            addresses,
-            bundled: actions.into_vec(),
+        for bucket in buckets {
+            let queue = self.queues.entry(*bucket).or_default();
+            let count = queue.iter().map_while(Queued::piece).count();
+            for piece in queue.drain(..count).filter_map(Queued::into_piece) {
+                end(piece.split().0, Ending::Reply(flight::stranded().into()));
+            }
+            // It fails once it heads its other lanes too, and then so does what waits behind it.
+            if let Some(Queued::Wide(command)) = queue.first()
+                && let Some(waiting) = self.waiting.get_mut(command)
+            {
+                waiting.wide = Wide::Stranded;
+            }
         }
     }
 }
 
-fn operations(action: &Action) -> &[Operation] {
-    match action {
-        Action::One(operation) => std::slice::from_ref(operation),
-        Action::Transaction(transaction) => &transaction.then,
-        _ => &[],
+impl Queued {
+    fn piece(&self) -> Option<&Piece> {
+        match self {
+            Self::Piece(piece) => Some(piece),
+            Self::Wide(_) => None,
+        }
     }
+
+    fn into_piece(self) -> Option<Piece> {
+        match self {
+            Self::Piece(piece) => Some(piece),
+            Self::Wide(_) => None,
+        }
+    }
+}
+
+fn lane(key: &Key) -> u16 {
+    key.bucket().unwrap_or(0)
+}
+
+fn lane_of(action: &Action) -> u16 {
+    action.routing_key().map_or(0, lane)
 }
 
 /// How many pieces from the front of a queue can go as one request.
-fn bundle_length(queue: &[Piece]) -> usize {
+fn bundle_length(queue: &[Queued]) -> usize {
     if queue.len() == 1 {
         return 1;
     }
-    let family = queue[0].action.routing_key().map(|key| key.family());
-    let (mut count, mut bytes) = (0, 0);
-
-    let fitting = queue.iter().take_while(|piece| {
+    let (mut count, mut bytes, mut first) = (0, 0, None);
+    let fitting = queue.iter().map_while(Queued::piece).take_while(|piece| {
         count += piece.positions.len();
         bytes += piece.action.size();
+        let key = piece.action.routing_key();
         piece.may_be_bundled()
-            && piece.action.routing_key().map(|key| key.family()) == family
+            && key.is_some_and(|key| key.is_inseparable_from(first.get_or_insert(key)))
             && count <= limits::OPERATIONS
             && bytes <= BUNDLE_BYTES
     });
     fitting.count().max(1)
-}
-
-fn deliver(
-    addresses: SmallVec<[Address; 1]>,
-    outcome: Outcome,
-    end: &mut impl FnMut(Address, Ending<'_>),
-) {
-    let mut answers: Result<smallvec::IntoIter<[Answer; 1]>, Reply> = match outcome {
-        Outcome::One(answer) => Ok(SmallVec::from_buf([answer]).into_iter()),
-        Outcome::Transaction {
-            succeeded: true,
-            answers,
-        } => Ok(SmallVec::from_vec(answers).into_iter()),
-        Outcome::Transaction { .. } => Err(Reply::NullArray),
-        Outcome::Aborted { failure, .. } => Err((&failure).into()),
-        _ => Err(Reply::unknown_outcome(
-            "the node's answer does not fit the command",
-        )),
-    };
-
-    for address in addresses {
-        let count = address.positions.len();
-        match &mut answers {
-            Ok(answers) => end(address, Ok(&mut answers.take(count))),
-            Err(reply) => end(address, Err(reply.clone())),
-        }
-    }
 }

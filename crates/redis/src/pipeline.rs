@@ -1,16 +1,20 @@
 //! The commands of one connection that have not yet been answered, in the order of their replies.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::BytesMut;
-use skerry_client::Client;
 use skerry_command::Answer;
 use smallvec::{SmallVec, smallvec};
 
-use crate::lanes::{Address, Ending, Lanes, Piece};
+use crate::Host;
+use crate::flight::{Address, Ending, Piece, Wide};
+use crate::frontend::Shared;
+use crate::lanes::Lanes;
+use crate::optimistic::Program;
 use crate::reply::{Protocol, Reply};
-use crate::work::{Shape, Work};
+use crate::work::{Plan, Shape, Work};
 
 /// The most that a connection holds of replies, and so the largest that one may be.
 pub(crate) const REPLY_BYTES: usize = 64 << 20;
@@ -24,8 +28,8 @@ struct PendingCommand {
     answers: SmallVec<[Answer; 1]>,
     /// How many of its pieces have not ended.
     missing: usize,
-    /// Takes the place of the reply.
-    error: Option<Reply>,
+    /// Takes the place of what the shape would make.
+    reply: Option<Reply>,
     /// Some piece of it has changed data, or may have.
     has_written: bool,
     /// Of its request and its answers.
@@ -66,45 +70,75 @@ impl Pipeline {
         self.bytes
     }
 
-    pub fn push(&mut self, work: Work, protocol: Protocol) {
-        let answers = smallvec![Answer::Item(None); work.operations.len()];
-        let (mut steps, mut shape) = work.into_steps();
+    pub fn push(&mut self, work: Work, protocol: Protocol, host: &dyn Host) {
+        let (count, bytes) = (work.operations.len(), work.size());
+        let watched = work.conditions.iter().map(|it| it.key.as_bytes().len());
+        let bytes = bytes + watched.sum::<usize>();
 
-        // One bad key must neither spoil a bundle nor leave its own command half done.
-        if let Err(invalid) = steps.iter().try_for_each(|(action, _)| action.validate()) {
-            shape = Shape::Fixed(invalid.into());
-            steps.clear();
+        match work.into_plan(host) {
+            (Err(refusal), _) => {
+                let bytes = refusal.size();
+                self.open(Shape::Fixed(refusal), 0, 0, bytes, protocol);
+            }
+            (Ok(Plan::Steps(steps)), shape) => {
+                let command = self.open(shape, count, steps.len(), bytes, protocol);
+                for (action, positions) in steps {
+                    self.lanes.push(Piece {
+                        command,
+                        positions,
+                        action,
+                        goes_alone: false,
+                    });
+                }
+            }
+            (Ok(Plan::Wide(action, is_divisible)), shape) => {
+                let address = Address {
+                    command: self.open(shape, count, 1, bytes, protocol),
+                    positions: (0..count).collect(),
+                    writes: !action.is_read_only(),
+                };
+                let wide = Wide::Action {
+                    action,
+                    is_divisible,
+                };
+                self.lanes.push_wide(address, wide);
+            }
         }
+    }
 
-        let bytes = match &shape {
-            Shape::Fixed(reply) => reply.size(),
-            _ => 0,
+    pub fn push_program(&mut self, program: Box<Program>, protocol: Protocol) {
+        let address = Address {
+            command: self.open(Shape::Fixed(Reply::Null), 0, 1, program.size(), protocol),
+            positions: SmallVec::new(),
+            writes: true,
         };
-        let bytes = bytes + steps.iter().map(|(action, _)| action.size()).sum::<usize>();
-        let command = self.first + self.commands.len() as u64;
+        self.lanes.push_wide(address, Wide::Program(program));
+    }
+
+    /// Gives the number of a new command, which waits for so many answers in so many pieces.
+    fn open(
+        &mut self,
+        shape: Shape,
+        answers: usize,
+        pieces: usize,
+        bytes: usize,
+        protocol: Protocol,
+    ) -> u64 {
         self.bytes += bytes;
         self.commands.push_back(PendingCommand {
             protocol,
             shape,
-            answers,
-            missing: steps.len(),
-            error: None,
+            answers: smallvec![Answer::Item(None); answers],
+            missing: pieces,
+            reply: None,
             has_written: false,
             bytes,
         });
-
-        for (action, positions) in steps {
-            self.lanes.push(Piece {
-                command,
-                positions,
-                action,
-                goes_alone: false,
-            });
-        }
+        self.first + self.commands.len() as u64 - 1
     }
 
-    pub fn dispatch(&mut self, client: &Client) {
-        self.lanes.dispatch(client);
+    pub fn dispatch(&mut self, frontend: &Arc<Shared>) {
+        self.lanes.dispatch(frontend);
     }
 
     /// Takes in every response that has come. It is ready if there was any.
@@ -141,16 +175,18 @@ impl PendingCommand {
     fn end_piece(&mut self, address: &Address, ending: Ending<'_>) {
         self.missing -= 1;
         match ending {
-            Ok(answers) => {
+            Ending::Answers(answers) => {
                 self.has_written |= address.writes;
                 for (&position, answer) in address.positions.iter().zip(answers) {
                     self.keep(position, answer);
                 }
             }
-            Err(reply) if self.error.as_ref().is_none_or(|_| is_unknown(&reply)) => {
-                self.error = Some(reply);
+            Ending::Reply(reply) if self.reply.as_ref().is_none_or(|_| is_unknown(&reply)) => {
+                self.bytes += reply.size();
+                self.reply = Some(reply);
             }
-            Err(_) => {}
+            Ending::Reply(_) => {}
+            Ending::Divided(pieces) => self.missing += pieces,
         }
     }
 
@@ -159,12 +195,12 @@ impl PendingCommand {
             self.bytes += answer.size();
             self.answers[position] = answer;
         } else {
-            self.error.get_or_insert_with(too_large);
+            self.reply.get_or_insert_with(too_large);
         }
     }
 
     fn into_reply(self) -> Reply {
-        match self.error {
+        match self.reply {
             None => self.shape.reply(&self.answers),
             Some(Reply::Error(cause)) if self.has_written => Reply::unknown_outcome(format_args!(
                 "the command took effect on only some of its keys; the rest gave: {cause}"

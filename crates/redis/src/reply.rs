@@ -55,7 +55,8 @@ impl Reply {
 
     pub fn cross_slot() -> Self {
         let message = "CROSSSLOT Keys in request don't hash to the same slot; give them one tag, \
-                       as in {user7}name and {user7}mail";
+                       as in {user7}name and {user7}mail, or upgrade every node and run \
+                       `skerry upgrade finalize`";
         Self::Error(message.to_owned())
     }
 

@@ -10,6 +10,7 @@ use skerry_router::Key;
 
 use crate::commands::{self, Arguments, CommandSpec, Kind, Own, about, is};
 use crate::frontend::Shared;
+use crate::optimistic::Program;
 use crate::reply::{Protocol, Reply, shown};
 use crate::transaction::{self, Queue, Watches};
 use crate::work::{self, Work};
@@ -20,6 +21,7 @@ const NAME_BYTES: usize = 1024;
 /// What a command asks of its connection.
 pub(crate) enum Next<G> {
     Run(Work),
+    Program(Box<Program>),
     /// Awaited once every earlier command has been answered, and before any later one begins.
     Alone(BoxFuture<'static, Finished<G>>),
     /// The last reply.
@@ -29,7 +31,7 @@ pub(crate) enum Next<G> {
 /// What a command that ran alone leaves for [`Session::finish`].
 pub(crate) enum Finished<G> {
     Reply(Reply),
-    Watched(Vec<Key>, Result<Timestamp, Reply>),
+    Watched(Result<Vec<(Key, Timestamp)>, Reply>),
     LoggedIn(G, Option<Hello>),
 }
 
@@ -92,7 +94,7 @@ impl<G: Authorizer> Session<G> {
     pub fn finish(&mut self, finished: Finished<G>) -> Reply {
         match finished {
             Finished::Reply(reply) => reply,
-            Finished::Watched(keys, time) => self.watches.add(keys, time),
+            Finished::Watched(times) => self.watches.add(times, &*self.frontend.host),
             Finished::LoggedIn(authorizer, hello) => {
                 self.authorizer = authorizer;
                 hello.map_or(Reply::OK, |hello| self.greet(hello))
@@ -135,10 +137,17 @@ impl<G: Authorizer> Session<G> {
                 return Ok(Next::Alone(Box::pin(async { Finished::Reply(walk.await) })));
             }
         };
-        Ok(Next::Run(match &mut self.queue {
-            Some(queue) => Work::done(queue.push(work, command.access)),
-            None => work,
-        }))
+        Ok(match &mut self.queue {
+            Some(queue) => {
+                let reply = queue.push(work, command.access, &*self.frontend.host);
+                Next::Run(Work::done(reply))
+            }
+            None if work.needs_program() => {
+                work.check_keys()?;
+                Next::Program(Box::new(Program::of(work)))
+            }
+            None => Next::Run(work),
+        })
     }
 
     fn run_own(&mut self, own: Own, arguments: &Arguments) -> Result<Next<G>, Reply> {
@@ -153,7 +162,7 @@ impl<G: Authorizer> Session<G> {
                 if let Some(access) = queue.access {
                     self.authorizer.permit(access)?;
                 }
-                return Ok(Next::Run(queue.into_work(watches)));
+                return queue.execute(watches);
             }
             Own::Discard => self.end_transaction("DISCARD").map(|_| Reply::OK)?,
             Own::Watch if self.queue.is_some() => Reply::error("WATCH inside MULTI is not allowed"),
@@ -185,11 +194,10 @@ impl<G: Authorizer> Session<G> {
     }
 
     fn watch(&self, names: &Arguments) -> Next<G> {
-        let keys: Vec<Key> = names.iter().map(|name| work::key(name)).collect();
+        let keys = names.iter().map(|name| work::key(name)).collect();
         let frontend = Arc::clone(&self.frontend);
         Next::Alone(Box::pin(async move {
-            let time = transaction::watch(&frontend.client, &keys).await;
-            Finished::Watched(keys, time)
+            Finished::Watched(transaction::watch(&frontend, keys).await)
         }))
     }
 

@@ -1,21 +1,27 @@
-//! `MULTI` and `WATCH`. A whole transaction becomes one step of one group, so its keys must be
-//! inseparable.
+//! `MULTI` and `WATCH`. A whole transaction becomes one atomic step.
 
 use std::collections::BTreeMap;
 
-use skerry_client::Client;
-use skerry_command::{Answer, Check, Condition, Operation, Outcome, Timestamp, Verb, limits};
+use skerry_command::{
+    Action, Answer, Check, Condition, Level, Operation, Outcome, Timestamp, Verb, limits,
+};
 use skerry_router::Key;
 
-use crate::Access;
+use crate::frontend::Shared;
+use crate::optimistic::Program;
 use crate::reply::Reply;
+use crate::session::Next;
 use crate::work::{self, Shape, Work};
+use crate::{Access, Host};
+
+/// So many groups' times are asked for at once.
+const WATCHES_IN_FLIGHT: usize = 256;
 
 /// The commands since `MULTI`.
 #[derive(Default)]
 pub(crate) struct Queue {
-    operations: Vec<Operation>,
-    shapes: Vec<(usize, Shape)>,
+    commands: Vec<Work>,
+    operations: usize,
     pub bytes: usize,
     /// The most that any of them needs. The right may be revoked before they run.
     pub access: Option<Access>,
@@ -24,25 +30,25 @@ pub(crate) struct Queue {
 }
 
 impl Queue {
-    pub fn push(&mut self, work: Work, access: Option<Access>) -> Reply {
-        let reply_bytes = match &work.shape {
-            Shape::Fixed(reply) => reply.size(),
-            _ => 0,
-        };
-        let bytes =
-            self.bytes + reply_bytes + work.operations.iter().map(Operation::size).sum::<usize>();
-        let count = (self.operations.len() + work.operations.len()).max(self.shapes.len() + 1);
-        if bytes > limits::REQUEST_BYTES || count > limits::OPERATIONS {
+    pub fn push(&mut self, work: Work, access: Option<Access>, host: &dyn Host) -> Reply {
+        let bytes = self.bytes + work.size();
+        let operations = self.operations + work.operations.len();
+        let count = operations.max(self.commands.len() + 1);
+        if count > limits::OPERATIONS
+            && let Err(refusal) = work::check_count(count, host)
+        {
+            return self.refuse(refusal);
+        }
+        if bytes > limits::REQUEST_BYTES {
             return self.refuse(Reply::error(format_args!(
-                "the transaction would have {count} operations and {bytes} bytes, past the limit \
-                 of 1000 operations or 8 MiB; send it in several parts"
+                "the transaction would have {bytes} bytes, past the limit of 8 MiB; send it in \
+                 several parts"
             )));
         }
 
-        self.bytes = bytes;
+        (self.bytes, self.operations) = (bytes, operations);
         self.access = self.access.max(access);
-        self.shapes.push((work.operations.len(), work.shape));
-        self.operations.extend(work.operations);
+        self.commands.push(work);
         Reply::Status("QUEUED")
     }
 
@@ -51,23 +57,30 @@ impl Queue {
         error
     }
 
-    pub fn into_work(self, watches: Watches) -> Work {
+    pub fn execute<G>(self, watches: Watches) -> Result<Next<G>, Reply> {
         if self.is_spoiled {
             let message = "EXECABORT Transaction discarded because of previous errors.";
-            return Work::done(Reply::Error(message.to_owned()));
+            return Err(Reply::Error(message.to_owned()));
         }
-        if let Some(reply) = watches.failure {
-            return Work::done(reply);
+        let conditions = watches.into_conditions()?;
+
+        if self.commands.iter().any(Work::has_wide_operation) {
+            self.commands.iter().try_for_each(Work::check_keys)?;
+            return Ok(Next::Program(Box::new(Program {
+                commands: self.commands,
+                watches: Some(conditions),
+            })));
         }
 
-        let conditions = watches.keys.into_iter().map(|(key, since)| Condition {
-            key,
-            check: Check::UntouchedSince(since),
-        });
-        Work {
-            conditions: conditions.collect(),
-            ..Work::new(self.operations, Shape::Each(self.shapes))
+        let (mut operations, mut shapes) = (Vec::new(), Vec::new());
+        for work in self.commands {
+            shapes.push((work.operations.len(), work.shape));
+            operations.extend(work.operations);
         }
+        Ok(Next::Run(Work {
+            conditions,
+            ..Work::new(operations, Shape::Each(shapes))
+        }))
     }
 }
 
@@ -83,54 +96,76 @@ pub(crate) struct Watches {
 
 impl Watches {
     /// Notes how a `WATCH` went, and gives its reply.
-    pub fn add(&mut self, keys: Vec<Key>, time: Result<Timestamp, Reply>) -> Reply {
-        let time = time.and_then(|time| self.check_room(&keys).map(|()| time));
-        match time {
-            Ok(time) => {
-                for key in keys {
-                    let length = key.as_bytes().len();
-                    self.keys.entry(key).or_insert_with(|| {
-                        self.bytes += length;
-                        time
-                    });
-                }
-                Reply::OK
-            }
+    pub fn add(&mut self, times: Result<Vec<(Key, Timestamp)>, Reply>, host: &dyn Host) -> Reply {
+        match times.and_then(|times| self.try_add(times, host)) {
+            Ok(()) => Reply::OK,
             Err(error) => self.failure.insert(error).clone(),
         }
     }
 
-    fn check_room(&self, keys: &[Key]) -> Result<(), Reply> {
-        let watched = self.keys.keys().next();
-        if watched.is_some_and(|watched| !watched.is_inseparable_from(&keys[0])) {
+    fn try_add(&mut self, mut times: Vec<(Key, Timestamp)>, host: &dyn Host) -> Result<(), Reply> {
+        times.retain(|(key, _)| !self.keys.contains_key(key));
+        let keys = || times.iter().map(|(key, _)| key);
+        if host.level() < Level::TWO && work::are_separable(self.keys.keys().take(1).chain(keys()))
+        {
             return Err(Reply::cross_slot());
         }
-        let new = keys.iter().filter(|key| !self.keys.contains_key(*key));
-        match self.keys.len() + new.count() {
-            ..=limits::OPERATIONS => Ok(()),
-            count => {
-                Err(skerry_command::Invalid::TooManyConditions(count, limits::OPERATIONS).into())
-            }
+        work::check_count(self.keys.len() + times.len(), host)?;
+        let bytes = self.bytes + keys().map(|key| key.as_bytes().len()).sum::<usize>();
+        if bytes > limits::REQUEST_BYTES {
+            return Err(skerry_command::Invalid::RequestTooLarge(bytes).into());
         }
+
+        self.bytes = bytes;
+        self.keys.extend(times);
+        Ok(())
+    }
+
+    fn into_conditions(self) -> Result<Vec<Condition>, Reply> {
+        let conditions = self.keys.into_iter().map(|(key, since)| Condition {
+            key,
+            check: Check::UntouchedSince(since),
+        });
+        self.failure.map_or_else(|| Ok(conditions.collect()), Err)
     }
 }
 
-/// The time of the group that holds some inseparable keys.
-pub(crate) async fn watch(client: &Client, keys: &[Key]) -> Result<Timestamp, Reply> {
+/// Each key once, with the time of its own group. One group's time says nothing of another's.
+pub(crate) async fn watch(
+    frontend: &Shared,
+    mut keys: Vec<Key>,
+) -> Result<Vec<(Key, Timestamp)>, Reply> {
+    keys.sort();
+    keys.dedup();
+    work::check_count(keys.len(), &*frontend.host)?;
+    keys.iter().try_for_each(work::check_key)?;
+
     // Naming each key settles whether it has expired before the watch begins.
     let operations = keys.iter().map(|key| Operation {
         key: key.clone(),
         verb: Verb::Watch,
     });
-    let action = work::together(Vec::new(), operations.collect());
-    action.validate()?;
+    let steps = work::divide(operations.collect());
+    let mut times = Vec::with_capacity(keys.len());
+    for steps in steps.chunks(WATCHES_IN_FLIGHT) {
+        let start = |(action, _): &(Action, _)| frontend.client.run(action.clone());
+        let responses = Vec::from_iter(steps.iter().map(start));
+        for (response, (_, positions)) in responses.into_iter().zip(steps) {
+            let time = time_of(response.await?).ok_or_else(work::misfit)?;
+            times.extend(positions.iter().map(|&at| (keys[at].clone(), time)));
+        }
+    }
+    Ok(times)
+}
 
-    match client.run(action).await? {
-        Outcome::Transaction { answers, .. } => match answers[..] {
-            [Answer::Time(time), ..] => Some(time),
-            _ => None,
-        },
+fn time_of(outcome: Outcome) -> Option<Timestamp> {
+    let answer = match outcome {
+        Outcome::One(answer) => answer,
+        Outcome::Transaction { answers, .. } => answers.into_iter().next()?,
+        _ => return None,
+    };
+    match answer {
+        Answer::Time(time) => Some(time),
         _ => None,
     }
-    .ok_or_else(|| Reply::error("the node's answer does not fit the command"))
 }

@@ -1,9 +1,13 @@
 //! A command as operations, and how their answers make its reply.
 
-use skerry_command::{Action, Answer, Condition, Operation, Transaction, Verb};
+use skerry_client::Error;
+use skerry_command::{
+    Action, Answer, Check, Condition, Expiry, Invalid, Level, Operation, Transaction, Verb, limits,
+};
 use skerry_router::{Key, NamespaceId};
 use smallvec::{SmallVec, smallvec};
 
+use crate::Host;
 use crate::reply::Reply;
 
 /// The storage key of a Redis key.
@@ -15,7 +19,8 @@ pub(crate) struct Work {
     pub operations: SmallVec<[Operation; 1]>,
     /// If any fails, nothing runs and the reply is null.
     pub conditions: Vec<Condition>,
-    /// Whether the operations may run apart, each family of keys in a step of its own.
+    /// Whether the operations may run apart, each family of keys in a step of its own, if they
+    /// cannot run together.
     pub is_divisible: bool,
     pub shape: Shape,
 }
@@ -69,21 +74,145 @@ impl Work {
         Self::new([], Shape::Fixed(reply))
     }
 
-    /// Its atomic steps, each with the positions of its operations, and its shape.
-    pub fn into_steps(mut self) -> (SmallVec<[Step; 1]>, Shape) {
-        let count = self.operations.len();
-        let steps = if count == 0 && self.conditions.is_empty() {
-            SmallVec::new()
-        } else if count == 1 && self.conditions.is_empty() {
-            smallvec![(Action::One(self.operations.remove(0)), smallvec![0])]
-        } else if self.is_divisible {
-            divide(self.operations.into_vec())
-        } else {
-            let action = together(self.conditions, self.operations.into_vec());
-            smallvec![(action, (0..count).collect())]
-        };
-        (steps, self.shape)
+    /// About how much memory it takes.
+    pub fn size(&self) -> usize {
+        self.shape.size() + self.operations.iter().map(Operation::size).sum::<usize>()
     }
+
+    /// Whether it has an operation that no one group can evaluate.
+    pub fn has_wide_operation(&self) -> bool {
+        self.operations.iter().any(is_wide)
+    }
+
+    /// Whether it must be evaluated at this node, even outside a transaction.
+    pub fn needs_program(&self) -> bool {
+        matches!(&self.operations[..], [it] if matches!(it.verb, Verb::Rename { .. }) && is_wide(it))
+    }
+
+    /// Refuses a key that no group would take.
+    pub fn check_keys(&self) -> Result<(), Invalid> {
+        let mut keys = self.operations.iter().flat_map(Operation::keys);
+        keys.try_for_each(check_key)
+    }
+
+    /// How it is sent, or else its reply; and its shape.
+    pub fn into_plan(mut self, host: &dyn Host) -> (Result<Plan, Reply>, Shape) {
+        let count = self.operations.len();
+        let action = match (count, self.conditions.len()) {
+            (0, 0) => return (Ok(Plan::Steps(SmallVec::new())), self.shape),
+            (1, 0) => alone(self.operations.remove(0)),
+            _ => together(self.conditions, self.operations.into_vec()),
+        };
+
+        let is_wide = matches!(&action, Action::Transaction(it) if it.spans_tags());
+        let plan = match (check(&action, host), action) {
+            (Ok(()), action) if is_wide => Ok(Plan::Wide(action, self.is_divisible)),
+            (Ok(()), action) => Ok(Plan::Steps(smallvec![(action, (0..count).collect())])),
+            (Err(_), Action::Transaction(whole)) if self.is_divisible => {
+                // One bad key must neither spoil a bundle nor leave its own command half done.
+                let steps = divide(whole.then);
+                let checked = steps.iter().try_for_each(|(step, _)| check(step, host));
+                checked.map(|()| Plan::Steps(steps))
+            }
+            (Err(refusal), _) => Err(refusal),
+        };
+        (plan, self.shape)
+    }
+}
+
+/// The requests that a command becomes.
+pub(crate) enum Plan {
+    /// Each on one family of keys.
+    Steps(SmallVec<[Step; 1]>),
+    /// One transaction across tags, and whether it is divisible.
+    Wide(Action, bool),
+}
+
+/// Refuses what the cluster would, at its level.
+pub(crate) fn check(action: &Action, host: &dyn Host) -> Result<(), Reply> {
+    if let Action::Transaction(it) = action {
+        let count = (it.then.len() + it.otherwise.len()).max(it.conditions.len());
+        if it.spans_tags() && host.level() < Level::TWO {
+            return Err(Reply::cross_slot());
+        }
+        if count > limits::OPERATIONS {
+            check_count(count, host)?;
+        }
+    }
+    Ok(action.validate()?)
+}
+
+/// Refuses more operations, or conditions, than one transaction may have.
+pub(crate) fn check_count(count: usize, host: &dyn Host) -> Result<(), Reply> {
+    let (limit, remedy) = match host.level() < Level::TWO {
+        true => (limits::OPERATIONS, ", or run `skerry upgrade finalize`"),
+        false => (limits::BULK_OPERATIONS, ""),
+    };
+    if count <= limit {
+        return Ok(());
+    }
+    Err(Reply::error(format_args!(
+        "the transaction would have {count} operations or watched keys, past the limit of {limit}; \
+         send it in several parts{remedy}"
+    )))
+}
+
+pub(crate) fn check_key(key: &Key) -> Result<(), Invalid> {
+    match key.user_key().len() {
+        ..=limits::KEY_BYTES => Ok(()),
+        length => Err(Invalid::KeyTooLarge(length)),
+    }
+}
+
+pub(crate) fn are_separable<'a>(mut keys: impl Iterator<Item = &'a Key>) -> bool {
+    let first = keys.next();
+    first.is_some_and(|first| keys.any(|key| !key.is_inseparable_from(first)))
+}
+
+fn is_wide(operation: &Operation) -> bool {
+    match &operation.verb {
+        Verb::PutAllIfAbsent { others, .. } if others.len() >= limits::OPERATIONS => true,
+        Verb::PutAllIfAbsent { .. } | Verb::Rename { .. } => are_separable(operation.keys()),
+        _ => false,
+    }
+}
+
+/// A wide `MSETNX` becomes conditions and puts, whose first answer is a write only if all are.
+fn alone(operation: Operation) -> Action {
+    let Verb::PutAllIfAbsent { value, others } = &operation.verb else {
+        return Action::One(operation);
+    };
+    if !is_wide(&operation) {
+        return Action::One(operation);
+    }
+
+    let first = (operation.key.clone(), value.clone());
+    let each = [first].into_iter().chain(others.iter().cloned());
+    let each = each.map(|(key, value)| {
+        let absent = Condition {
+            key: key.clone(),
+            check: Check::Absent,
+        };
+        let (expiry, check) = (Expiry::Never, None);
+        let verb = Verb::Put {
+            value,
+            expiry,
+            check,
+        };
+        (absent, Operation { key, verb })
+    });
+    let (conditions, then) = each.unzip();
+    let (key, verb) = (operation.key, Verb::Inspect);
+    Action::Transaction(Box::new(Transaction {
+        conditions,
+        then,
+        otherwise: vec![Operation { key, verb }],
+        keep_going: true,
+    }))
+}
+
+pub(crate) fn misfit() -> Error {
+    Error::OutcomeUnknown("the node's answer does not fit the command".to_owned())
 }
 
 /// An action, and where among its command's answers its own belong.
@@ -99,7 +228,8 @@ pub(crate) fn together(conditions: Vec<Condition>, then: Vec<Operation>) -> Acti
     }))
 }
 
-fn divide(operations: Vec<Operation>) -> SmallVec<[Step; 1]> {
+/// One step for each family of keys.
+pub(crate) fn divide(operations: Vec<Operation>) -> SmallVec<[Step; 1]> {
     let mut numbered: Vec<_> = operations.into_iter().enumerate().collect();
     numbered.sort_by(|(_, one), (_, other)| one.key.family().cmp(other.key.family()));
 
@@ -116,9 +246,18 @@ fn divide(operations: Vec<Operation>) -> SmallVec<[Step; 1]> {
 }
 
 impl Shape {
-    pub fn reply(self, mut answers: &[Answer]) -> Reply {
+    /// How much memory the replies within it take.
+    pub fn size(&self) -> usize {
         match self {
-            Self::Fixed(reply) => reply,
+            Self::Fixed(reply) | Self::IfPresent(reply) => reply.size(),
+            Self::Of(_) => 0,
+            Self::Each(shapes) => shapes.iter().map(|(_, shape)| shape.size()).sum(),
+        }
+    }
+
+    pub fn reply(&self, mut answers: &[Answer]) -> Reply {
+        match self {
+            Self::Fixed(reply) => reply.clone(),
             Self::Of(make) => {
                 let failure = answers.iter().find_map(|answer| match answer {
                     Answer::Failed(failure) => Some(failure.into()),
@@ -127,14 +266,14 @@ impl Shape {
                 failure.unwrap_or_else(|| make(answers))
             }
             Self::IfPresent(reply) => match answers {
-                [Answer::Metadata(Some(_))] => reply,
+                [Answer::Metadata(Some(_))] => reply.clone(),
                 _ => Reply::Null,
             },
             Self::Each(shapes) => {
-                let each = |(count, shape): (usize, Self)| {
-                    shape.reply(answers.split_off(..count).unwrap_or_default())
+                let each = |(count, shape): &(usize, Self)| {
+                    shape.reply(answers.split_off(..*count).unwrap_or_default())
                 };
-                Reply::Array(shapes.into_iter().map(each).collect())
+                Reply::Array(shapes.iter().map(each).collect())
             }
         }
     }

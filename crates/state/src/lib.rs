@@ -13,6 +13,7 @@ mod area;
 mod buffer;
 mod changes;
 mod error;
+mod evaluate;
 mod float;
 mod group;
 mod job;
@@ -29,6 +30,7 @@ mod store;
 mod task;
 
 pub use error::{Error, Result};
+pub use evaluate::evaluate;
 pub use job::{Done, Job, Lane};
 pub use limits::Limits;
 pub use machine::{Machine, Output, Recovered, Stats};

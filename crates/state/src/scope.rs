@@ -215,7 +215,7 @@ impl<'a> Scope<'a> {
         }
     }
 
-    fn change(&mut self, key: &Key, item: Option<Item>) {
+    pub fn change(&mut self, key: &Key, item: Option<Item>) {
         self.written += value_of(item.as_ref()).len();
         let replaced = self.changes.insert(key.clone(), item).flatten();
         self.written -= value_of(replaced.as_ref()).len();

@@ -6,26 +6,13 @@ use std::future::pending;
 use crate::harness::*;
 
 #[tokio::test]
-async fn an_atomic_write_to_separable_keys_is_refused_and_changes_nothing() {
-    let mut caller = Harness::new().connect();
-    let lines =
-        "MSET a 1 b 2\nMSETNX a 1 b 2\nRENAME a b\nMULTI\nSET a 1\nSET b 2\nEXEC\nEXISTS a b";
-    let cross = "-CROSSSLOT";
-    let expected = [
-        cross, cross, cross, "+OK", "+QUEUED", "+QUEUED", cross, ":0",
-    ];
-    assert_eq!(codes(&caller.run(lines).await), expected);
-}
-
-#[tokio::test]
 async fn a_failed_watch_stops_its_transaction() {
     let mut caller = Harness::new().connect();
-    let replies = caller
-        .run("WATCH a\nWATCH b\nMULTI\nSET a 1\nEXEC\nGET a")
-        .await;
+    let long = "k".repeat(8_193);
+    let lines = format!("WATCH a\nWATCH {long}\nMULTI\nSET a 1\nEXEC\nGET a");
     assert_eq!(
-        codes(&replies),
-        ["+OK", "-CROSSSLOT", "+OK", "+QUEUED", "-CROSSSLOT", "$-1"]
+        codes(&caller.run(&lines).await),
+        ["+OK", "-ERR", "+OK", "+QUEUED", "-ERR", "$-1"]
     );
 }
 

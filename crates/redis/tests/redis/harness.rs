@@ -9,10 +9,13 @@ use futures_util::stream::{self, BoxStream};
 use skerry_client::Client;
 use skerry_client::raw::{LocalNode, SendCalls};
 use skerry_command::wire::{Origin, Replies, Topology};
-use skerry_command::{Action, Call, Level, Mode, Refusal, Reply, Response, Ticket, Timestamp};
+use skerry_command::{
+    Action, Call, Expiry, Level, Mode, Operation, Refusal, Reply, RequestId, Response, Ticket,
+    Timestamp, Verb,
+};
 use skerry_paxos::Slot;
-use skerry_redis::{Access, Authorizer, Denial, Frontend};
-use skerry_router::{GroupId, NamespaceId, NodeId, Roster, Route, Span};
+use skerry_redis::{Access, Authorizer, Denial, Frontend, Host};
+use skerry_router::{GroupId, Key, NamespaceId, NodeId, Roster, Route, Span};
 use skerry_state::{Change, Command, Limits, Machine, MemoryStore, Output, SlotWriter, Task};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, DuplexStream};
 use tokio::sync::mpsc;
@@ -42,6 +45,14 @@ pub struct FakeGroup {
     pub faults: VecDeque<Fault>,
     /// Every action that has come.
     pub seen: Vec<Action>,
+    /// What the frontend is told of the cluster.
+    pub level: Level,
+    /// Each runs just before the next transaction with conditions that writes, as another client might.
+    rivals: VecDeque<Action>,
+    /// Every such transaction runs, and its caller never hears.
+    pub loses_commit_replies: bool,
+    /// By how much the frontend's clock is ahead of the group's.
+    pub clock_error: Duration,
 }
 
 impl FakeGroup {
@@ -69,14 +80,27 @@ impl FakeGroup {
             applied: Slot(0),
             faults: VecDeque::new(),
             seen: Vec::new(),
+            level: Level::LATEST,
+            rivals: VecDeque::new(),
+            loses_commit_replies: false,
+            clock_error: Duration::ZERO,
         }
     }
 
     fn call(&mut self, call: Call) -> Reply {
         self.seen.push(call.request.action.clone());
         let number = call.number;
+        if is_commit(&call.request.action)
+            && let Some(rival) = self.rivals.pop_front()
+        {
+            self.run(None, rival).unwrap();
+        }
         let is_first = call.request.action == self.seen[0];
-        let response = match is_first.then(|| self.faults.pop_front()).flatten() {
+        let fault = match self.loses_commit_replies && is_commit(&call.request.action) {
+            true => Some(Fault::ReplyLost),
+            false => is_first.then(|| self.faults.pop_front()).flatten(),
+        };
+        let response = match fault {
             None => self.apply(call),
             Some(Fault::SlotLost) => Err(Refusal::Interrupted),
             Some(Fault::ReplyLost) => self.apply(call).and(Err(Refusal::Interrupted)),
@@ -89,11 +113,12 @@ impl FakeGroup {
             Mode::Write(id) => Some(id),
             Mode::Read | Mode::Stale => None,
         };
+        self.run(id, request.action)
+    }
+
+    fn run(&mut self, id: Option<RequestId>, action: Action) -> Response {
         let mut writer = SlotWriter::default();
-        writer.push(&Command {
-            id,
-            action: request.action,
-        });
+        writer.push(&Command { id, action });
         self.applied = self.applied.next();
 
         let task = Task::Apply {
@@ -115,6 +140,14 @@ impl FakeGroup {
     }
 }
 
+pub fn key(name: &str) -> Key {
+    Key::new(NamespaceId::DEFAULT, name.as_bytes())
+}
+
+fn is_commit(action: &Action) -> bool {
+    !action.is_read_only() && matches!(action, Action::Transaction(it) if !it.conditions.is_empty())
+}
+
 fn route() -> Route {
     Route {
         group: GROUP,
@@ -125,6 +158,16 @@ fn route() -> Route {
 }
 
 struct Node(Arc<Mutex<FakeGroup>>);
+
+impl Host for Node {
+    fn level(&self) -> Level {
+        self.0.lock().unwrap().level
+    }
+
+    fn now(&self) -> Timestamp {
+        NOW + self.0.lock().unwrap().clock_error
+    }
+}
 
 impl LocalNode for Node {
     fn id(&self) -> NodeId {
@@ -188,7 +231,7 @@ impl Authorizer for User {
 
 pub struct Harness {
     pub group: Arc<Mutex<FakeGroup>>,
-    client: Client,
+    pub client: Client,
     frontend: Frontend,
 }
 
@@ -203,7 +246,7 @@ impl Harness {
         let client = builder
             .embedded_in(Arc::new(Node(Arc::clone(&group))))
             .connect_lazily();
-        let frontend = Frontend::new(&client, memory, 10_000);
+        let frontend = Frontend::new(&client, Node(Arc::clone(&group)), memory, 10_000);
         Self {
             group,
             client,
@@ -213,7 +256,22 @@ impl Harness {
 
     /// As if it were another node's frontend: it knows none of this one's cursors.
     pub fn reopen(&mut self) {
-        self.frontend = Frontend::new(&self.client, 1 << 30, 10_000);
+        let node = Node(Arc::clone(&self.group));
+        self.frontend = Frontend::new(&self.client, node, 1 << 30, 10_000);
+    }
+
+    /// Has another client write a key just before the next commit.
+    pub fn rival(&self, name: &str, value: &'static str) {
+        let verb = Verb::Put {
+            value: value.into(),
+            expiry: Expiry::Never,
+            check: None,
+        };
+        let put = Action::One(Operation {
+            key: key(name),
+            verb,
+        });
+        self.group.lock().unwrap().rivals.push_back(put);
     }
 
     pub fn connect(&self) -> Caller {
@@ -257,6 +315,19 @@ impl Caller {
 
     pub async fn one(&mut self, line: &str) -> String {
         self.run(line).await.remove(0)
+    }
+
+    /// Sends a command that could not be written inline.
+    pub async fn words(&mut self, name: &str, arguments: &[impl AsRef<str>]) -> String {
+        let mut request = format!("*{}\r\n", 1 + arguments.len());
+        for word in [name]
+            .into_iter()
+            .chain(arguments.iter().map(AsRef::as_ref))
+        {
+            request += &format!("${}\r\n{word}\r\n", word.len());
+        }
+        self.send(request).await;
+        self.read().await.expect("the connection is open")
     }
 
     /// A string as itself, an array as its elements within brackets, and any other reply as its

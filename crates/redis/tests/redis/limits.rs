@@ -3,6 +3,8 @@
 use std::future::pending;
 use std::time::Duration;
 
+use skerry_command::Level;
+
 use crate::harness::*;
 
 const LONG: Duration = Duration::from_secs(600);
@@ -50,12 +52,16 @@ async fn a_long_key_fails_alone_and_leaves_its_command_undone() {
 
 #[tokio::test]
 async fn a_transaction_past_its_limit_is_discarded() {
-    let lines = format!("MULTI\n{}EXEC\nGET a", "INCR a\n".repeat(1_001));
-    let replies = Harness::new().connect().run(&lines).await;
-    assert_eq!(
-        codes(&replies[1_000..]),
-        ["+QUEUED", "-ERR", "-EXECABORT", "$-1"]
-    );
+    for (level, limit) in [(Level::ONE, 1_000), (Level::TWO, 32_000)] {
+        let harness = Harness::new();
+        harness.group.lock().unwrap().level = level;
+        let lines = format!("MULTI\n{}EXEC\nGET a", "INCR a\n".repeat(limit + 1));
+        let replies = harness.connect().run(&lines).await;
+        assert_eq!(
+            codes(&replies[limit..]),
+            ["+QUEUED", "-ERR", "-EXECABORT", "$-1"]
+        );
+    }
 }
 
 #[tokio::test]

@@ -2,6 +2,7 @@
 
 #![cfg(test)]
 
+mod across_tags;
 mod commands;
 mod harness;
 mod limits;

@@ -62,9 +62,14 @@ impl Ports {
         if let Some(listener) = self.redis {
             let (own, backends) = (Arc::clone(context), backends.clone());
             until_closing(context, async move {
-                let Backends { client, guard, .. } = backends.wait().await;
+                let Backends {
+                    client,
+                    guard,
+                    control,
+                    ..
+                } = backends.wait().await;
                 guard.until_ready().await;
-                redis::serve(own, &client, guard, listener).await;
+                redis::serve(own, &client, guard, control, listener).await;
             });
         }
     }

@@ -4,11 +4,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use skerry_client::Client;
-use skerry_redis::{Access, Authorizer, Denial, Frontend};
+use skerry_command::{Level, Timestamp};
+use skerry_redis::{Access, Authorizer, Denial, Frontend, Host};
 use skerry_router::NamespaceId;
 
 use crate::access::{Caller, Guard, Right};
 use crate::context::NodeContext;
+use crate::control::ControlPlane;
 use crate::net::Listener;
 
 /// The share of the node's buffers that Redis connections may fill with requests and replies.
@@ -19,12 +21,13 @@ pub async fn serve(
     context: Arc<NodeContext>,
     client: &Client,
     guard: Arc<Guard>,
+    control: Arc<ControlPlane>,
     listener: Listener,
 ) {
     let share = context.config.buffer_memory() / MEMORY_DIVISOR;
     let slots = Arc::clone(&context.descriptors.redis);
     let share = usize::try_from(share).unwrap_or(usize::MAX);
-    let frontend = Frontend::new(client, share, slots.most_clients);
+    let frontend = Frontend::new(client, Node(control), share, slots.most_clients);
 
     let accepting = listener.accept(slots, move |accepted| {
         let (context, guard, frontend) = (context.clone(), guard.clone(), frontend.clone());
@@ -46,6 +49,22 @@ pub async fn serve(
         }
     });
     accepting.await;
+}
+
+struct Node(Arc<ControlPlane>);
+
+impl Host for Node {
+    fn level(&self) -> Level {
+        self.0.local.directory().level()
+    }
+
+    fn now(&self) -> Timestamp {
+        let (clock, directory) = (&self.0.local.threads.clock, self.0.local.directory());
+        match clock.cluster() {
+            Some(time) => Timestamp(time.0.saturating_sub(directory.lead())),
+            None => clock.now().wall,
+        }
+    }
 }
 
 #[derive(Clone)]
