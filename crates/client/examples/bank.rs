@@ -3,38 +3,41 @@
 //! Start a cluster with `skerry dev`, then: `cargo run -p skerry-client --example bank [ADDRESS]`
 
 use std::error::Error;
+use std::time::Duration;
 
-use skerry_client::{Check, Client, Entry, Operation, Transaction};
+use skerry_client::{Bytes, Client};
 use tokio::task::JoinSet;
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
-/// The accounts share a tag, so one transaction may change any of them.
-const PREFIX: &str = "example/{bank}/";
-const ACCOUNTS: u32 = 5;
+const ACCOUNTS: u32 = 10;
 const OPENING_BALANCE: i64 = 100;
 
 #[tokio::main]
 async fn main() -> Result<()> {
     let address = std::env::args().nth(1);
     let client = Client::connect([address.as_deref().unwrap_or("127.0.0.1:7400")]).await?;
+    // With so few accounts, a transfer may have to run many times.
+    let client = client.with_timeout(Duration::from_secs(60));
     for number in 0..ACCOUNTS {
         let balance = OPENING_BALANCE.to_string();
         client.put(account(number), balance).await?;
     }
 
-    let tellers: JoinSet<_> = (0..8).map(|_| serve(client.clone())).collect();
-    for result in tellers.join_all().await {
-        result?;
+    let mut tellers: JoinSet<_> = (0..8).map(|_| serve(client.clone())).collect();
+    let mut balances = Vec::new();
+    while let Some(served) = tellers.join_next().await {
+        served??;
+        // The other tellers are still at work, but no transfer is ever seen half done.
+        balances = audit(&client).await?;
+        let total: i64 = balances.iter().sum();
+        assert_eq!(total, OPENING_BALANCE * i64::from(ACCOUNTS));
     }
 
-    let mut total = 0;
-    for entry in client.scan().prefix(PREFIX).all().await? {
-        println!("{}: {}", entry.key.escape_ascii(), balance(&entry)?);
-        total += balance(&entry)?;
+    for (number, balance) in (0..).zip(&balances) {
+        println!("{}: {balance}", account(number));
     }
-    println!("total: {total}");
-    assert_eq!(total, OPENING_BALANCE * i64::from(ACCOUNTS));
+    println!("total: {}", balances.iter().sum::<i64>());
     Ok(())
 }
 
@@ -48,27 +51,33 @@ async fn serve(client: Client) -> Result<()> {
 
 /// Moves money, unless that would overdraw the account. Says whether it did.
 async fn transfer(client: &Client, from: &str, to: &str, amount: i64) -> Result<bool> {
-    loop {
-        let source = client.get(from).await?.ok_or("there is no such account")?;
-        if balance(&source)? < amount {
+    // If another teller changes either account meanwhile, the closure runs again.
+    let transfer = client.atomically(async |transaction| {
+        let source = balance(transaction.get(from).await?)?;
+        if source < amount {
             return Ok(false);
         }
+        transaction.put(from, (source - amount).to_string());
 
-        // If another teller has changed the account since it was read, read it again.
-        let transaction = Transaction::new()
-            .when(from, Check::Version(source.version))
-            .then(Operation::increment(from, -amount))
-            .then(Operation::increment(to, amount));
-        if client.transact(transaction).await?.succeeded {
-            return Ok(true);
-        }
-    }
+        let target = balance(transaction.get(to).await?)?;
+        transaction.put(to, (target + amount).to_string());
+        Ok(true)
+    });
+    transfer.await
+}
+
+/// Every account's balance at one instant.
+async fn audit(client: &Client) -> Result<Vec<i64>> {
+    let entries = client.get_atomic((0..ACCOUNTS).map(account)).await?;
+    let values = entries.into_iter().map(|entry| entry.map(|it| it.value));
+    values.map(balance).collect()
 }
 
 fn account(number: u32) -> String {
-    format!("{PREFIX}{number}")
+    format!("example/account/{number}")
 }
 
-fn balance(entry: &Entry) -> Result<i64> {
-    Ok(std::str::from_utf8(&entry.value)?.parse()?)
+fn balance(value: Option<Bytes>) -> Result<i64> {
+    let value = value.ok_or("there is no such account")?;
+    Ok(std::str::from_utf8(&value)?.parse()?)
 }

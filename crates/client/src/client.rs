@@ -131,7 +131,8 @@ impl Client {
         Write::new(self, self.key(key), expire(expiry), read_version)
     }
 
-    /// Reads any keys together, each by itself, and gives a result for each in order.
+    /// Reads any keys together, each by itself, and gives a result for each in order. To read them
+    /// at one instant, use [`Client::get_atomic`].
     pub async fn get_many(
         &self,
         keys: impl IntoIterator<Item = impl AsRef<[u8]>>,

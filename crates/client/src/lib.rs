@@ -21,7 +21,7 @@
 //!     assert_eq!(entry.value, "hello again");
 //! }
 //!
-//! // Keys with the same {tag} can change together.
+//! // Any keys can change together. It is cheapest if they share a {tag}.
 //! let sign_up = Transaction::new()
 //!     .when("{ada}name", Check::Absent)
 //!     .then(Operation::put("{ada}name", "Ada"))
@@ -36,6 +36,8 @@
 //! # }
 //! ```
 //!
+//! To decide what to write from what is read, use [`Client::atomically`].
+//!
 //! # What became of a write
 //!
 //! | result | meaning |
@@ -48,6 +50,7 @@
 //! under way together may take effect in either order.
 
 mod answers;
+mod atomically;
 mod builder;
 mod client;
 #[doc(hidden)]
@@ -65,6 +68,7 @@ mod transaction;
 mod transport;
 mod write;
 
+pub use atomically::OpenTransaction;
 pub use builder::Builder;
 pub use bytes::Bytes;
 pub use client::Client;

@@ -1,4 +1,4 @@
-//! Atomic steps over keys that share a tag.
+//! Atomic steps over several keys.
 
 use std::time::Duration;
 
@@ -11,8 +11,9 @@ use crate::{Check, Client, Entry, Error, Expiry, Result};
 
 /// Conditions, then one list of operations or another, for [`Client::transact`].
 ///
-/// All its keys must share a tag, the part between the first `{` and the next `}`, or be one key.
-/// In an ordered namespace, what comes before the tag must be equal too.
+/// It may name any keys of the client's namespace. It costs no more than one write if they share a
+/// tag, the part between the first `{` and the next `}`. In an ordered namespace, what comes before
+/// the tag must be equal too. Until an upgrade from 0.1.0 is finalized, they must share one.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Transaction {
@@ -182,6 +183,37 @@ impl Client {
             ))),
             _ => Err(Error::unexpected()),
         }
+    }
+
+    /// Reads up to 1,000 keys as they all were at one instant, and gives an entry for each in order.
+    /// It changes nothing, and needs only the right to read.
+    ///
+    /// ```no_run
+    /// # async fn example(client: skerry_client::Client) -> skerry_client::Result<()> {
+    /// // No transaction that changes both is seen half done.
+    /// let entries = client.get_atomic(["account/ada", "account/bob"]).await?;
+    /// assert_eq!(entries.len(), 2);
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn get_atomic(
+        &self,
+        keys: impl IntoIterator<Item = impl AsRef<[u8]>>,
+    ) -> Result<Vec<Option<Entry>>> {
+        let transaction = Transaction {
+            then: keys.into_iter().map(Operation::get).collect(),
+            ..Transaction::default()
+        };
+        if transaction.then.is_empty() {
+            return Ok(Vec::new());
+        }
+
+        let answers = self.transact(transaction).await?.answers.into_iter();
+        let entries = answers.map(|answer| match answer {
+            Answer::Entry(entry) => Ok(entry),
+            _ => Err(Error::unexpected()),
+        });
+        entries.collect()
     }
 
     fn answer(&self, operation: &Operation, answer: command::Answer) -> Result<Answer> {

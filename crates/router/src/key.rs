@@ -144,7 +144,7 @@ impl Key {
         Self(self.0.slice(..length.min(self.0.len())))
     }
 
-    /// Whether no split can ever part two keys, so that one transaction may change both.
+    /// Whether no split can ever part two keys, so that one group can always change both.
     pub fn is_inseparable_from(&self, other: &Self) -> bool {
         let namespace = self.namespace();
         namespace == other.namespace()
