@@ -105,6 +105,13 @@ def transactions(store: Any) -> None:
     )
     assert value_of(store, b"{u}n") == b"1"
 
+    moves = {b"ada": -10, b"bob": 10}
+    transfer = [pb.Operation(key=key, increment={"by": moves[key]}) for key in moves]
+    assert store.Transaction(pb.TransactionRequest(then=transfer)).succeeded
+    reads = [pb.Operation(key=key, get={}) for key in moves]
+    answers = store.Transaction(pb.TransactionRequest(then=reads)).answers
+    assert [answer.get.entry.value for answer in answers] == [b"-10", b"10"]
+
 
 def many_keys(store: Any, namespace: str) -> list[bytes]:
     keys = [b"row/%03d" % number for number in range(250)]
@@ -139,7 +146,7 @@ def pages(call: Any, request: Any) -> list[Any]:
 
 
 def bad_input(store: Any) -> None:
-    apart = [pb.Operation(key=key, delete={}) for key in (b"a", b"b")]
+    many = [pb.Operation(key=b"%d" % number, delete={}) for number in range(1001)]
     for call, request, code, words in [
         (store.Put, pb.PutRequest(key=b"k" * 8193), Code.INVALID_ARGUMENT, "8193"),
         (
@@ -165,9 +172,9 @@ def bad_input(store: Any) -> None:
         ),
         (
             store.Transaction,
-            pb.TransactionRequest(then=apart),
+            pb.TransactionRequest(then=many),
             Code.INVALID_ARGUMENT,
-            "tag",
+            "1001",
         ),
         (
             store.BatchGet,

@@ -57,11 +57,15 @@ fn make_room(
     match of_write {
         None => Err(no_room_for_read()),
         Some(OfWrite(reserved)) if size <= UNRESERVED || reserved.is_some() => Ok(reserved),
-        Some(OfWrite(_)) => Err(Status::unknown(
-            "the write has run, but its response was larger than foreseen, and there is no room \
-             for it; do not send it again unless it has a request id",
-        )),
+        Some(OfWrite(_)) => Err(no_room_for_write()),
     }
+}
+
+pub fn no_room_for_write() -> Status {
+    Status::unknown(
+        "the write has run, but its response was larger than foreseen, and there is no room for \
+         it; do not send it again unless it has a request id",
+    )
 }
 
 pub fn no_room_for_read() -> Status {

@@ -4,24 +4,25 @@
 
 use std::collections::VecDeque;
 
-use futures_util::stream::{self, BoxStream, StreamExt};
+use futures_util::future::{BoxFuture, FutureExt};
+use futures_util::stream::{self, BoxStream, FuturesUnordered, StreamExt};
 use prost::Message;
 use skerry_client::raw::Submission;
-use skerry_command::Action;
 use skerry_command::wire::BATCH_BYTES;
-use skerry_proto::v1::exchange_request::Call;
-use skerry_proto::v1::exchange_response::{Reply, reply};
-use skerry_proto::v1::{self, operation::Verb};
+use skerry_proto::v1;
+use skerry_proto::v1::exchange_response::{Reply, reply::Kind};
 use tokio::sync::mpsc;
 use tonic::{Request, Status, Streaming};
 
+use super::call::Asked;
 use super::response::{self, Ended};
+use super::room::Reservation;
 use super::scope::Scope;
-use super::{Service, batch, request};
+use super::{Service, batch};
 use crate::access::{Caller, Right};
 use crate::budget::{Budget, Charge};
 use crate::frontend::grpc::{Hangup, READ_TIMEOUT};
-use crate::net::outflow;
+use crate::net::outflow::{self, UNRESERVED};
 
 const MOST_CALLS: usize = 4_096;
 const MOST_CALL_BYTES: usize = 4 << 20;
@@ -35,6 +36,8 @@ const MOST_UNSENT_BYTES: usize = 16 << 20;
 type Responses = BoxStream<'static, Result<v1::ExchangeResponse, Status>>;
 /// A message, and the room that it takes until it has been written.
 type Charged = (Result<v1::ExchangeResponse, Status>, Vec<Charge>);
+/// A write that returns values, and its tag. It begins when it is first polled.
+type LargeWrite<'a> = BoxFuture<'a, (usize, Result<(Ended, Reservation), Status>)>;
 
 pub fn open(
     service: Service,
@@ -46,23 +49,26 @@ pub fn open(
         .cloned()
         .zip(extensions.get().cloned()))
     .ok_or_else(|| Status::internal("the stream has no connection"))?;
-    let (results, ended) = mpsc::unbounded_channel();
-    let exchange = Exchange {
-        caller: Caller::of(&call),
-        budget,
-        results,
-        calls: Vec::new(),
-        free: Vec::new(),
-        call_bytes: 0,
-        held_gets: VecDeque::new(),
-        gets: 0,
-        likely_bytes: GET_BYTES / 4,
-        unsent: VecDeque::new(),
-        unsent_bytes: 0,
-    };
+    let caller = Caller::of(&call);
 
     let (sender, receiver) = mpsc::channel(1);
     tokio::spawn(async move {
+        let (results, ended) = mpsc::unbounded_channel();
+        let exchange = Exchange {
+            caller,
+            budget,
+            results,
+            calls: Vec::new(),
+            free: Vec::new(),
+            call_bytes: 0,
+            held_gets: VecDeque::new(),
+            gets: 0,
+            likely_bytes: GET_BYTES / 4,
+            held_writes: VecDeque::new(),
+            writes: FuturesUnordered::new(),
+            unsent: VecDeque::new(),
+            unsent_bytes: 0,
+        };
         if exchange
             .run(&service, call.into_inner(), ended, &sender)
             .await
@@ -80,7 +86,7 @@ pub fn open(
     Ok(responses.boxed())
 }
 
-struct Exchange {
+struct Exchange<'a> {
     caller: Caller,
     budget: Budget,
     results: mpsc::UnboundedSender<(usize, Ended)>,
@@ -88,11 +94,14 @@ struct Exchange {
     calls: Vec<Option<UnderWay>>,
     free: Vec<usize>,
     call_bytes: usize,
-    /// The gets that have not been submitted yet, and how many have and are not answered.
+    /// The reads that have not been submitted yet, and how many have and are not answered.
     held_gets: VecDeque<(Submission, usize)>,
     gets: usize,
     /// About the largest of the latest values.
     likely_bytes: usize,
+    /// The writes that return values: those that have not begun, and those that have.
+    held_writes: VecDeque<LargeWrite<'a>>,
+    writes: FuturesUnordered<LargeWrite<'a>>,
     /// Each with its size.
     unsent: VecDeque<(Reply, usize, Option<Charge>)>,
     unsent_bytes: usize,
@@ -100,17 +109,17 @@ struct Exchange {
 
 struct UnderWay {
     number: u64,
-    operation: v1::Operation,
+    asked: Asked,
     bytes: usize,
 }
 
 /// The client has stopped reading.
 struct Unread;
 
-impl Exchange {
+impl<'a> Exchange<'a> {
     async fn run(
         mut self,
-        service: &Service,
+        service: &'a Service,
         mut batches: Streaming<v1::ExchangeRequest>,
         mut ended: mpsc::UnboundedReceiver<(usize, Ended)>,
         sender: &mpsc::Sender<Charged>,
@@ -121,7 +130,7 @@ impl Exchange {
         let (mut results, mut ending, mut was_waiting) = (Vec::new(), None, false);
 
         while ending.is_none() || self.under_way() > 0 || !self.unsent.is_empty() {
-            self.submit_gets(service);
+            self.submit_held(service);
             tokio::select! {
                 biased;
                 room = sender.reserve(), if !self.unsent.is_empty() => {
@@ -130,8 +139,12 @@ impl Exchange {
                     was_waiting = false;
                 }
                 _ = ended.recv_many(&mut results, MOST_CALLS) => {
-                    results.drain(..).for_each(|(tag, ended)| self.finish(tag, ended));
+                    results.drain(..).for_each(|(tag, ended)| self.finish(tag, Ok(ended), None));
                 }
+                Some((tag, ran)) = self.writes.next(), if !self.writes.is_empty() => match ran {
+                    Ok((ended, Reservation(room))) => self.finish(tag, Ok(ended), room),
+                    Err(status) => self.finish(tag, Err(status), None),
+                },
                 () = &mut closing, if ending.is_none() => {
                     ending = Some(Err(Status::unavailable("this node is stopping; go to another")));
                 }
@@ -171,7 +184,11 @@ impl Exchange {
     }
 
     /// Rights are checked for each batch, since a stream may outlive them.
-    async fn begin(&mut self, service: &Service, batch: v1::ExchangeRequest) -> Result<(), Status> {
+    async fn begin(
+        &mut self,
+        service: &'a Service,
+        batch: v1::ExchangeRequest,
+    ) -> Result<(), Status> {
         batch::check_count(batch.calls.len())?;
         let scope = Scope::unchecked(service, &batch.namespace).await;
         let permitted = |right| {
@@ -181,29 +198,23 @@ impl Exchange {
         let (reader, writer) = (permitted(Right::Read), permitted(Right::Write));
 
         for mut call in batch.calls {
-            let (number, operation) = (call.number, call.operation.take().unwrap_or_default());
-            let is_get = matches!(operation.verb, Some(Verb::Get(_)));
-            let scope = if is_get { &reader } else { &writer }
+            let (number, asked) = (call.number, Asked::take(&mut call));
+            let is_read = asked.only_reads();
+            let scope = if is_read { &reader } else { &writer }
                 .as_ref()
                 .map_err(Status::clone);
 
-            match scope.and_then(|scope| submission(scope, operation.clone(), call)) {
-                Err(status) => self.reply(number, Err(status)),
-                Ok(submission) => {
-                    let bytes = submission.action.size();
-                    let tag = self.free.pop().unwrap_or_else(|| {
-                        self.calls.push(None);
-                        self.calls.len() - 1
-                    });
-                    self.calls[tag] = Some(UnderWay {
-                        number,
-                        operation,
-                        bytes,
-                    });
-                    self.call_bytes += bytes;
-                    match is_get {
-                        true => self.held_gets.push_back((submission, tag)),
-                        false => service.client.submit_to(submission, &self.results, tag),
+            match scope.and_then(|&scope| Ok((asked.submission(scope, call)?, scope))) {
+                Err(status) => self.reply(number, Err(status), None),
+                Ok((submission, scope)) => {
+                    let tag = self.admit(number, asked, submission.action.size());
+                    if is_read {
+                        self.held_gets.push_back((submission, tag));
+                    } else if submission.action.writes_and_returns_values() {
+                        let write = scope.clone().write_with_room(submission);
+                        (self.held_writes).push_back(write.map(move |it| (tag, it)).boxed());
+                    } else {
+                        service.client.submit_to(submission, &self.results, tag);
                     }
                 }
             }
@@ -211,49 +222,72 @@ impl Exchange {
         Ok(())
     }
 
-    fn submit_gets(&mut self, service: &Service) {
+    /// Gives the call's tag.
+    fn admit(&mut self, number: u64, asked: Asked, bytes: usize) -> usize {
+        let tag = self.free.pop().unwrap_or_else(|| {
+            self.calls.push(None);
+            self.calls.len() - 1
+        });
+        self.calls[tag] = Some(UnderWay {
+            number,
+            asked,
+            bytes,
+        });
+        self.call_bytes += bytes;
+        tag
+    }
+
+    fn submit_held(&mut self, service: &Service) {
         while self.unsent_bytes + self.gets * self.likely_bytes < GET_BYTES
             && let Some((submission, tag)) = self.held_gets.pop_front()
         {
             self.gets += 1;
             service.client.submit_to(submission, &self.results, tag);
         }
+        // Each may return so much with no room set aside.
+        while self.unsent_bytes + self.writes.len() * UNRESERVED < GET_BYTES
+            && let Some(write) = self.held_writes.pop_front()
+        {
+            self.writes.push(write);
+        }
     }
 
-    fn finish(&mut self, tag: usize, ended: Ended) {
+    /// A status is for a write that found no room, and did not run.
+    fn finish(&mut self, tag: usize, ended: Result<Ended, Status>, reserved: Option<Charge>) {
         let call = self.calls[tag].take().expect("a call ends once");
         self.free.push(tag);
         self.call_bytes -= call.bytes;
-        let answer = response::answer(ended).and_then(|it| response::step(&call.operation, it));
-        if let Some(Verb::Get(_)) = call.operation.verb {
-            let bytes = answer.as_ref().map_or(0, Message::encoded_len);
+        let mut answer = ended.and_then(|ended| call.asked.reply(ended));
+
+        let bytes = answer.as_ref().map_or(0, Kind::encoded_len);
+        let is_read = call.asked.only_reads();
+        if is_read {
             self.likely_bytes = bytes.max(self.likely_bytes - self.likely_bytes / 8);
             self.gets -= 1;
         }
-        self.reply(call.number, answer);
-    }
 
-    /// Only a get has a large answer, and it can be asked again.
-    fn reply(&mut self, number: u64, mut answer: Result<v1::Answer, Status>) {
+        // A read can be asked again. A write cannot, so it needs room only if it is large.
+        let needs_room = match is_read {
+            true => answer.is_ok() && self.unsent_bytes + bytes > ALLOWANCE,
+            false => bytes > UNRESERVED,
+        };
         let mut charge = None;
-        if let Ok(v1::Answer {
-            verb: Some(v1::answer::Verb::Get(got)),
-        }) = &answer
-            && self.unsent_bytes + got.encoded_len() > ALLOWANCE
-        {
-            let may_take = self.unsent_bytes < MOST_UNSENT_BYTES;
-            charge = may_take
-                .then(|| self.budget.try_take(got.encoded_len()))
-                .flatten();
+        if needs_room {
+            let may_take = !is_read || self.unsent_bytes < MOST_UNSENT_BYTES;
+            let taken = may_take.then(|| self.budget.try_take(bytes));
+            charge = taken.flatten().or(reserved);
             if charge.is_none() {
-                answer = Err(outflow::no_room_for_read());
+                answer = Err(match is_read {
+                    true => outflow::no_room_for_read(),
+                    false => outflow::no_room_for_write(),
+                });
             }
         }
+        self.reply(call.number, answer, charge);
+    }
 
-        let kind = Some(match answer {
-            Ok(answer) => reply::Kind::Answer(answer),
-            Err(status) => reply::Kind::Failure(response::failure(&status)),
-        });
+    fn reply(&mut self, number: u64, answer: Result<Kind, Status>, charge: Option<Charge>) {
+        let kind = Some(answer.unwrap_or_else(|status| Kind::Failure(response::failure(&status))));
         let reply = Reply { number, kind };
         let size = reply.encoded_len();
         self.unsent_bytes += size;
@@ -271,23 +305,5 @@ impl Exchange {
         }
         self.unsent_bytes -= bytes;
         (Ok(v1::ExchangeResponse { replies }), charges)
-    }
-}
-
-fn submission(
-    scope: &Scope<'_>,
-    operation: v1::Operation,
-    call: Call,
-) -> Result<Submission, Status> {
-    let action = Action::One(request::operation(scope.namespace, operation, call.check)?);
-    match (action.is_read_only(), call.request_id, call.stale) {
-        (true, None, stale) => Ok(scope.reading(action, stale)),
-        (false, id, false) => scope.writing(action, id),
-        (true, Some(_), _) => Err(Status::invalid_argument(
-            "a get takes no request_id; leave it out",
-        )),
-        (false, _, true) => Err(Status::invalid_argument(
-            "only a get can be stale; leave that out",
-        )),
     }
 }

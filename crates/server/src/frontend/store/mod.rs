@@ -2,6 +2,7 @@
 //! client, which batches it with the others and takes it to the right leader.
 
 mod batch;
+mod call;
 mod exchange;
 mod request;
 mod response;
@@ -162,8 +163,7 @@ impl Store for Service {
         call: Request<v1::TransactionRequest>,
     ) -> Reply<v1::TransactionResponse> {
         let request = call.get_ref();
-        let is_get = |it: &v1::Operation| matches!(it.verb, Some(v1::operation::Verb::Get(_)));
-        let only_reads = request.then.iter().chain(&request.otherwise).all(is_get);
+        let only_reads = request::only_reads(request);
         let mut scope = if only_reads {
             self.reader(&call, &request.namespace).await?
         } else {

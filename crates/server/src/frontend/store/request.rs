@@ -67,6 +67,11 @@ pub fn transaction(
     })
 }
 
+pub fn only_reads(request: &v1::TransactionRequest) -> bool {
+    let is_get = |it: &v1::Operation| matches!(it.verb, Some(v1::operation::Verb::Get(_)));
+    request.then.iter().chain(&request.otherwise).all(is_get)
+}
+
 pub fn scan(namespace: NamespaceId, request: &v1::ScanRequest) -> Result<Box<Scan>> {
     let end = request.end.as_deref();
     let mut scan = Scan::new(namespace, &request.prefix, &request.start, end);

@@ -27,7 +27,7 @@ pub struct Room {
 }
 
 /// What one write has set aside.
-pub struct Reservation(Option<Charge>);
+pub struct Reservation(pub Option<Charge>);
 
 impl Room {
     pub fn new(bytes: usize) -> Self {

@@ -10,6 +10,7 @@ use tonic::{Request, Status};
 
 use super::Service;
 use super::response::Ended;
+use super::room::Reservation;
 use crate::access::{Caller, Right};
 use crate::directory::DirectoryCopy;
 use crate::frontend::deadline::timeout_of;
@@ -26,6 +27,7 @@ const CLOCK_LEEWAY: Duration = Duration::from_secs(60);
 const SHOWN_CHARACTERS: usize = 64;
 
 /// A call whose caller has the right to make it.
+#[derive(Clone)]
 pub struct Scope<'a> {
     service: &'a Service,
     pub namespace: NamespaceId,
@@ -106,6 +108,17 @@ impl<'a> Scope<'a> {
             id: id.transpose()?.map(Box::new),
             ..Submission::new(action, self.timeout)
         })
+    }
+
+    /// Runs a write that returns values, once there is room for them. It gives that room too.
+    pub async fn write_with_room(
+        mut self,
+        mut submission: Submission,
+    ) -> Result<(Ended, Reservation), Status> {
+        let Service { room, client, .. } = self.service;
+        let room = room.for_transaction(&mut self, &submission.action).await?;
+        submission.timeout = self.timeout;
+        Ok((client.submit(submission).served().await, room))
     }
 
     /// Waits for something that must come before the request, for up to half of the time left.
