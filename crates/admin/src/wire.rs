@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 use std::num::NonZeroUsize;
 
+use bytes::Bytes;
 use skerry_command::Level;
 use skerry_placement::{
     Activity, BlockedMove, Bound, ClusterCondition, CompletedMove, Finding, GroupDetail,
@@ -13,7 +14,9 @@ use skerry_placement::{
 use skerry_proto::admin::v1;
 use skerry_router::{GroupId, NodeId};
 
-use crate::{BalancerStatus, Mismatch, Right, UserSummary, Verdict, Verification};
+use crate::{
+    BalancerStatus, LockList, Mismatch, Right, UserSummary, Verdict, Verification, WaitingLock,
+};
 
 /// A value that travels as an `M`.
 pub trait Wire<M> {
@@ -89,6 +92,7 @@ scalars! {
     u64 = u64: |it| it, |it| it;
     f64 = f64: |it| it, |it| it;
     String = String: |it| it, |it| it;
+    Bytes = Bytes: |it| it, |it| it;
     u16 = u32: u32::from, |it| it as u16;
     usize = u64: |it| it as u64, |it| it as usize;
     Option<NonZeroUsize> = u64: |it| it.map_or(0, |it| it.get() as u64), |it| NonZeroUsize::new(it as usize);
@@ -122,6 +126,10 @@ structs! {
     Location = Location { namespace, bucket, group, leader, replicas }
     Verification = Verification { groups, problems }
     Mismatch = Mismatch { group, node, verdict, detail }
+    LockList = ListLocksResponse { locks, unchecked_groups }
+    WaitingLock = WaitingLock {
+        namespace, group, leader, first_key, keys, age_ms, deciding_group, deciding_leader
+    }
     NamespaceSummary = Namespace { name, kind, groups, replicas, keys, bytes }
     GroupSummary = Group {
         id, namespace, start, end, leader, replicas, learners, under_replicated, keys, bytes,

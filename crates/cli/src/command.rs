@@ -56,7 +56,7 @@ enum Invocation {
     Persist(data::Persist),
     /// List or count keys
     Scan(data::Scan),
-    /// Run a transaction on keys that share a {tag}
+    /// Run a transaction on any keys of one namespace
     Txn(data::Transaction),
     /// Load JSON Lines, CSV, TSV or a dump of etcd, after checking all of it
     Import(import::Import),
@@ -83,6 +83,9 @@ enum Invocation {
     /// List, check, drain, weight and remove nodes
     #[command(subcommand)]
     Node(operate::Node),
+    /// List the keys that transactions have locked, and what they wait for
+    #[command(subcommand)]
+    Lock(operate::Lock),
     /// Watch, pause and resume the balancer
     #[command(subcommand)]
     Balancer(operate::Balancer),
@@ -94,7 +97,8 @@ enum Invocation {
     Namespace(operate::Namespace),
     /// Check that each group's replicas hold the same data
     Verify(operate::Verify),
-    /// Bring back groups whose quorum is lost for good; may lose acknowledged writes
+    /// Bring back groups whose quorum is lost for good; may lose acknowledged writes, or
+    /// part of a transaction across groups
     Recover(operate::Recover),
     /// See how far a rolling upgrade has come, and finalize it
     #[command(subcommand)]
@@ -152,6 +156,7 @@ impl CommandLine {
             Invocation::Group(command) => block_on(command.run(globals)),
             Invocation::Leader(command) => block_on(command.run(globals)),
             Invocation::Node(command) => block_on(command.run(globals)),
+            Invocation::Lock(command) => block_on(command.run(globals)),
             Invocation::Balancer(command) => block_on(command.run(globals)),
             Invocation::Config(command) => block_on(command.run(globals)),
             Invocation::Namespace(command) => block_on(command.run(globals)),

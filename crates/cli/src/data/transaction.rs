@@ -31,7 +31,9 @@ const MAX_DOCUMENT_BYTES: u64 = 64 << 20;
    "else": [{"op": "get", "key": "{ann}name"}]}
 
 A condition has one of "exists", "version" and "value".
-An "op" is get, put, delete, append, incr, expire or persist."#)]
+An "op" is get, put, delete, append, incr, expire or persist.
+With only gets, it reads its keys at one instant and changes nothing.
+Any keys will do, but it is cheapest if they share a {tag}."#)]
 pub struct Transaction {
     /// The JSON to read [default: standard input]
     file: Option<PathBuf>,

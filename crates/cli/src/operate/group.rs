@@ -2,12 +2,12 @@
 
 use std::ffi::OsString;
 
-use clap::parser::ValueSource;
-use clap::{ArgMatches, Args, FromArgMatches, Subcommand};
+use clap::Subcommand;
 use skerry_placement::OperatorCommand;
 use skerry_placement::{GroupDetail, GroupSummary};
 use skerry_router::{GroupId, NodeId};
 
+use super::scope::Scope;
 use super::status::key_bytes;
 use super::{joined, parse_group, parse_node, report};
 use crate::error::Result;
@@ -47,33 +47,6 @@ pub enum GroupCommand {
         #[arg(long, value_name = "NODE", value_parser = parse_node)]
         to: NodeId,
     },
-}
-
-/// Whether a namespace was named. The global flag cannot tell, since it has a default.
-#[derive(Debug)]
-pub struct Scope {
-    is_one_namespace: bool,
-}
-
-impl FromArgMatches for Scope {
-    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
-        let is_one_namespace = matches.value_source("namespace") != Some(ValueSource::DefaultValue);
-        Ok(Self { is_one_namespace })
-    }
-
-    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
-        Self::from_arg_matches(matches).map(|scope| *self = scope)
-    }
-}
-
-impl Args for Scope {
-    fn augment_args(command: clap::Command) -> clap::Command {
-        command
-    }
-
-    fn augment_args_for_update(command: clap::Command) -> clap::Command {
-        command
-    }
 }
 
 impl GroupCommand {

@@ -12,6 +12,9 @@ use crate::output;
 use skerry_text::Table;
 use skerry_text::units::count;
 
+const TORN_TRANSACTIONS: &str = "A transaction across groups may be left half done: a recovered \
+    group can lose its part while the other groups keep theirs. Check the keys that must agree.";
+
 #[derive(Debug, Args)]
 pub struct Recover {
     /// Show what may be lost, and change nothing
@@ -70,11 +73,12 @@ fn describe(plan: &RecoveryPlan) -> String {
         table.row([group, span.namespace.clone(), start, end, source, loss]);
     }
 
+    let losses = format!("{table}\n{TORN_TRANSACTIONS}\n");
     if plan.lost_nodes.is_empty() {
-        return table.to_string();
+        return losses;
     }
     format!(
-        "{table}\nThese nodes are removed for good: {}. Keep them off, or wipe their data \
+        "{losses}\nThese nodes are removed for good: {}. Keep them off, or wipe their data \
          directories. One that meets the recovered cluster is fenced out, but lost nodes that meet \
          only each other can still form their old quorum and take writes.\n",
         joined(&plan.lost_nodes)

@@ -7,6 +7,7 @@ pub mod bootstrap;
 mod commands;
 mod coordinator;
 mod edit;
+mod locks;
 mod queries;
 mod recovery;
 mod status_cache;
@@ -44,7 +45,7 @@ pub struct ControlPlane {
     started: Instant,
 }
 
-/// The context of one request. `queries`, `commands`, `edit` and `users` hold what it can do.
+/// The context of one request. `queries`, `locks`, `commands`, `edit` and `users` hold what it can do.
 #[derive(Clone)]
 pub struct RequestContext {
     control: Arc<ControlPlane>,

@@ -147,11 +147,7 @@ impl Admin for Service {
 
     async fn locate(&self, call: Request<v1::LocateRequest>) -> Reply<v1::Location> {
         let v1::LocateRequest { namespace, key } = call.get_ref();
-        let name = if namespace.is_empty() {
-            "default"
-        } else {
-            namespace
-        };
+        let name = or_default(namespace);
         let request = self.open(&call, |it| needs::in_namespace(it, Right::Read, name))?;
         answer(request.with_overview(|it| it.locate_in(name, key)).await?)
     }
@@ -160,6 +156,19 @@ impl Admin for Service {
         let request = self.open(&call, |_| ADMINISTER_CLUSTER)?;
         let client = request.client().with_timeout(DEFAULT_TIMEOUT);
         answer(skerry_admin::Admin::new(client).verify(|_, _| ()).await)
+    }
+
+    async fn list_locks(
+        &self,
+        call: Request<v1::ListLocksRequest>,
+    ) -> Reply<v1::ListLocksResponse> {
+        let name = call.get_ref().namespace.as_deref().map(or_default);
+        let request = self.open(&call, |it| {
+            name.map_or(READ_CLUSTER, |name| {
+                needs::in_namespace(it, Right::Read, name)
+            })
+        })?;
+        answer(request.locks(name).await)
     }
 
     async fn list_namespaces(
@@ -449,6 +458,13 @@ impl Admin for Service {
 
 fn answer<M>(result: Result<impl Wire<M>, impl Into<Error>>) -> Reply<M> {
     Ok(Response::new(result.map_err(Into::into)?.encode()))
+}
+
+fn or_default(namespace: &str) -> &str {
+    match namespace {
+        "" => "default",
+        name => name,
+    }
 }
 
 fn users(request: &RequestContext) -> Response<v1::Users> {
