@@ -145,6 +145,20 @@ tests:
 
   - interval: 1m
     input_series:
+      - series: 'skerry_oldest_lock_seconds{job="skerry", instance="a"}'
+        values: 0.01x5 2 2 2 15 0 30+60x40
+    alert_rule_test:
+      - {alertname: SkerryOldLocks, eval_time: 9m, exp_alerts: []}
+      - alertname: SkerryOldLocks
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: skerry, instance: a, severity: critical}
+            exp_annotations:
+              summary: "A transaction keeps keys locked on a."
+              remedy: "See `skerry lock list`, and bring back the group that it waits for."
+
+  - interval: 1m
+    input_series:
       - series: 'skerry_lag_slots{job="skerry", instance="a"}'
         values: 5x9 5000x40
     alert_rule_test:

@@ -82,6 +82,14 @@ groups:
           summary: "Replicas on {{ $labels.instance }} are not catching up."
           remedy: "Check its disk and its network."
 
+      - alert: SkerryOldLocks
+        expr: skerry_oldest_lock_seconds > 10
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "A transaction keeps keys locked on {{ $labels.instance }}."
+          remedy: "See `skerry lock list`, and bring back the group that it waits for."
+
       - alert: SkerryDiskFilling
         expr: skerry_disk_available_bytes / skerry_disk_size_bytes < 0.2
         for: 10m

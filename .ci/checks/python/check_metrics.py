@@ -79,6 +79,12 @@ def main(cluster: Cluster) -> None:
         "four groups and the directory", lambda: total(cluster, "skerry_leaders") == 5
     )
 
+    transfer = Path(os.environ["SCRATCH"], "transfer.json")
+    transfer.write_text(json.dumps({"then": [{"op": "incr", "key": k} for k in "ab"]}))
+    cluster.run("txn", str(transfer))
+    committed = 'skerry_transactions_total{outcome="committed"}'
+    eventually("a commit to be counted", lambda: total(cluster, committed) == 1)
+
     before = samples(cluster, 1)
     cluster.run("namespace", "create", "more", "--groups", "50")
     eventually("the new groups", lambda: samples(cluster, 1)["skerry_groups"] == 54)
