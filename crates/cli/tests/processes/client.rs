@@ -106,8 +106,8 @@ async fn a_transaction_is_all_or_nothing(client: &Client) {
     let apart = Transaction::new()
         .then(Operation::delete("{ada}name"))
         .then(Operation::delete("{bob}name"));
-    let refused = client.transact(apart).await;
-    assert!(matches!(refused, Err(Error::Invalid(why)) if why.contains("tag")));
+    let deleted = [true, false].map(|existed| Answer::Deleted { existed });
+    assert_eq!(client.transact(apart).await.unwrap().answers, deleted);
 }
 
 async fn batches_have_a_result_for_each_key(client: &Client) {

@@ -136,10 +136,15 @@ fn a_transaction_runs_one_list_wholly_or_not_at_all() {
 
     let increments = |other| json!({"then": [{"op": "incr", "key": "{ann}visits"}, {"op": "incr", "key": other}]});
     transact(&increments("{ann}name")).fails(2, &["operation 2", "changed nothing"]);
-    transact(&increments("{bob}visits")).fails(2, &["tag"]);
+    cluster.ok(&["put", "word", "text"]);
+    transact(&increments("word")).fails(2, &["operation 2", "changed nothing"]);
     let too_many = json!({"then": vec![json!({"op": "incr", "key": "{ann}visits"}); 1001]});
     transact(&too_many).fails(2, &["1001"]);
     assert_eq!(cluster.ok(&["get", "{ann}visits"]), "2");
+
+    let sums = results(&transact(&increments("{bob}visits")).ok());
+    assert_eq!([&sums[0]["value"], &sums[1]["value"]], [3, 1]);
+    assert_eq!(sums[0]["version"], sums[1]["version"]);
 }
 
 #[test]

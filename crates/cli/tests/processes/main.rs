@@ -27,5 +27,6 @@ mod operating;
 mod security;
 mod starting;
 mod stream;
+mod transactions;
 mod upgrade;
 mod verdicts;

@@ -43,7 +43,7 @@ pub async fn responses(stream: &mut Streaming<Payload>, count: usize) -> Vec<Res
     all.into_iter().map(|reply| reply.response).collect()
 }
 
-async fn send(cluster: &Cluster, payloads: Vec<Payload>) -> Streaming<Payload> {
+pub async fn send(cluster: &Cluster, payloads: Vec<Payload>) -> Streaming<Payload> {
     let endpoint = Channel::from_shared(format!("http://{}", cluster.nodes[0].address));
     let client = NativeClient::new(endpoint.unwrap().connect().await.unwrap());
     let mut client = client.max_decoding_message_size(wire::MAX_ANSWER_BYTES);

@@ -6,7 +6,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 use tokio::task::block_in_place;
 
-use crate::cluster::{Cluster, eventually};
+use crate::cluster::{Cluster, Run, eventually};
 use crate::fixtures::{assert_holds_the_set_and_serves, start_on};
 use crate::verdicts::{put, request_id, store};
 
@@ -26,6 +26,11 @@ async fn refuses_a_reused_id(cluster: &Cluster, sequence: u64) -> bool {
     is_refused
 }
 
+fn transact(cluster: &Cluster, op: &str, keys: [&str; 2]) -> Run {
+    let document = json!({"then": keys.map(|key| json!({"op": op, "key": key}))});
+    cluster.run_with_input(&["txn"], document.to_string().as_bytes())
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_keeps_to_level_one_until_every_node_is_up_to_finalize() {
     let mut cluster = start_on(Path::new(SET));
@@ -38,6 +43,12 @@ async fn a_cluster_keeps_to_level_one_until_every_node_is_up_to_finalize() {
         (cluster.json(&["upgrade", "status"]) == ready).then_some(())
     });
     assert!(!refuses_a_reused_id(&cluster, 1).await);
+    for op in ["incr", "get"] {
+        transact(&cluster, op, ["a", "b"]).fails(2, &["skerry upgrade finalize", "same tag"]);
+    }
+    transact(&cluster, "get", ["{t}a", "{t}b"]).ok();
+    let no_locks = json!({"locks": [], "unchecked_groups": []});
+    assert_eq!(cluster.json(&["lock", "list"]), no_locks);
 
     cluster.kill(new);
     eventually("node 2 to be missed", || {
@@ -56,6 +67,9 @@ async fn a_cluster_keeps_to_level_one_until_every_node_is_up_to_finalize() {
     }
     assert_eq!([format(&cluster, 0), format(&cluster, new)], [2, 2]);
     assert!(refuses_a_reused_id(&cluster, 2).await);
+    transact(&cluster, "incr", ["a", "b"]).ok();
+    assert_eq!(["a", "b"].map(|key| cluster.ok(&["get", key])), ["1", "1"]);
+    transact(&cluster, "delete", ["a", "b"]).ok();
 
     cluster.restart_all();
     cluster.wait_until_healthy();

@@ -38,7 +38,7 @@ pub fn put(key: &str, request_id: Option<v1::RequestId>) -> v1::PutRequest {
     }
 }
 
-fn patiently<T>(message: T) -> Request<T> {
+pub fn patiently<T>(message: T) -> Request<T> {
     let mut request = Request::new(message);
     request.set_timeout(PATIENCE);
     request

@@ -96,7 +96,7 @@ fn recovery_keeps_what_the_survivor_has_and_fences_the_lost_nodes_out() {
     eventually("the dead nodes to be missed", || {
         (run(&cluster, "recover --dry-run").code == 0).then_some(())
     });
-    run(&cluster, "recover").fails(2, &["EVERY KEY", "old quorum", "--yes"]);
+    run(&cluster, "recover").fails(2, &["EVERY KEY", "half done", "old quorum", "--yes"]);
     ok(&cluster, "recover --yes");
 
     assert_eq!(ok(&cluster, "get kept"), "value");

@@ -3,6 +3,7 @@
 mod certificates;
 mod frontends;
 mod mismatches;
+mod transactions;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -204,6 +205,7 @@ async fn every_method_for_operators_refuses_a_caller_with_no_credentials_or_too_
         );
 
         let reads = ["Get", "List", "Locate", "CanStop", "PlanRebalance", "Wait"];
+        // ListLocks shows keys, which a right to read in the whole cluster covers.
         let is_read = name != "ListUsers" && reads.iter().any(|it| name.starts_with(it));
         let code = writer.call_empty(node, &method).await;
         assert_eq!(code == Code::PermissionDenied, !is_read, "{name}: {code}");
