@@ -63,6 +63,21 @@ impl Job {
         Self::one(key, Verb::Get)
     }
 
+    /// A linearizable read of some keys at one moment.
+    pub fn get_all(keys: &[Key]) -> Self {
+        let get = |key: &Key| Operation {
+            key: key.clone(),
+            verb: Verb::Get,
+        };
+        match keys {
+            [key] => Self::get(key),
+            keys => Self::transaction(Transaction {
+                then: keys.iter().map(get).collect(),
+                ..Transaction::default()
+            }),
+        }
+    }
+
     /// A plain put.
     pub fn put(key: &Key, value: &str) -> Self {
         Self::put_expiring(key, value, Expiry::Never)

@@ -6,7 +6,7 @@ use skerry_command::{Action, Expiry, Operation, Verb};
 use skerry_router::Key;
 
 use super::model::{Step, Window};
-use super::{marks, order};
+use super::{journal, marks, order};
 use crate::job::{Ending, Job};
 
 /// One job from start to end, in simulated microseconds.
@@ -19,25 +19,34 @@ pub struct Episode {
     pub window: Window,
 }
 
-/// The episodes of each family of inseparable keys. Linearizability is local, so each family is
-/// checked alone.
+/// What a family's keys are, which decides how it is checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Shape {
+    /// They share a tag.
+    Tagged,
+    /// They have several tags.
+    Scattered,
+    /// They have several tags, and are only read and appended to.
+    Journal,
+}
+
+/// The episodes of each family of keys. No job uses two families, and linearizability is local, so
+/// each is checked alone. With a whole transaction as one step, that is strict serializability.
 #[derive(Debug, Default)]
 pub struct History {
-    families: BTreeMap<Key, Vec<Episode>>,
+    families: BTreeMap<Key, (Shape, Vec<Episode>)>,
 }
 
 impl History {
     /// Adds an episode to the family that `family` names.
-    pub fn record(&mut self, family: &Key, episode: Episode) {
-        self.families
-            .entry(family.clone())
-            .or_default()
-            .push(episode);
+    pub fn record(&mut self, family: &Key, shape: Shape, episode: Episode) {
+        let family = self.families.entry(family.clone());
+        family.or_insert((shape, Vec::new())).1.push(episode);
     }
 
     /// How many of a family's writes have an unknown outcome. Each doubles the checker's search.
     pub fn doubts(&self, family: &Key) -> usize {
-        let episodes = self.families.get(family).into_iter().flatten();
+        let episodes = self.families.get(family).into_iter().flat_map(|it| &it.1);
         episodes
             .filter(|episode| episode.ending == Ending::Unknown)
             .count()
@@ -46,13 +55,14 @@ impl History {
     /// Checks every family. A group remembers its latest `deletions` for watchers.
     pub fn check(&self, deletions: usize) -> Result<(), String> {
         let forgets_from = self.forgets_from(deletions);
-        for (family, episodes) in &self.families {
+        for (family, (shape, episodes)) in &self.families {
             let linearizable = episodes.iter().filter(|episode| !episode.job.stale);
-            let steps: Vec<Step> = linearizable
-                .filter_map(|episode| step(episode, forgets_from))
-                .collect();
+            let steps = linearizable.filter_map(|episode| step(episode, *shape, forgets_from));
             marks::check(episodes)
-                .and_then(|()| order::check(&steps))
+                .and_then(|()| match shape {
+                    Shape::Journal => journal::check(episodes),
+                    Shape::Tagged | Shape::Scattered => order::check(&Vec::from_iter(steps)),
+                })
                 .map_err(|violation| format!("{family:?}: {violation}"))?;
         }
         Ok(())
@@ -61,7 +71,7 @@ impl History {
     /// The first time at which a group can have deleted more keys than it remembers. Any two
     /// families may share a group, so all count.
     fn forgets_from(&self, remembered: usize) -> Option<u64> {
-        let mut deletions: Vec<u64> = (self.families.values().flatten())
+        let mut deletions: Vec<u64> = (self.families.values().flat_map(|it| &it.1))
             .flat_map(|episode| std::iter::repeat_n(episode.began, most_deletions(&episode.job)))
             .collect();
         deletions.sort_unstable();
@@ -85,7 +95,7 @@ fn most_deletions(job: &Job) -> usize {
     }
 }
 
-fn step(episode: &Episode, forgets_from: Option<u64>) -> Option<Step> {
+fn step(episode: &Episode, shape: Shape, forgets_from: Option<u64>) -> Option<Step> {
     let (ended, outcome) = match &episode.ending {
         Ending::Done(outcome) => (episode.ended, Some(outcome.clone())),
         Ending::Unknown => (u64::MAX, None),
@@ -98,5 +108,6 @@ fn step(episode: &Episode, forgets_from: Option<u64>) -> Option<Step> {
         outcome,
         window: episode.window,
         may_have_forgotten: forgets_from.is_some_and(|from| from <= ended),
+        is_scattered: shape == Shape::Scattered,
     })
 }

@@ -57,7 +57,7 @@ fn values(verb: &Verb) -> impl Iterator<Item = &Bytes> {
 }
 
 /// The digits of each whole mark.
-fn marks(value: &Bytes) -> impl Iterator<Item = &[u8]> {
+pub(super) fn marks(value: &Bytes) -> impl Iterator<Item = &[u8]> {
     let pieces = value.split(|&byte| byte == b'#').skip(1);
     pieces.filter_map(|piece| {
         let end = piece.iter().position(|byte| !byte.is_ascii_digit())?;

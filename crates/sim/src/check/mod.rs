@@ -3,6 +3,7 @@
 mod agreement;
 mod disks;
 mod history;
+mod journal;
 mod marks;
 mod model;
 mod order;
@@ -10,6 +11,6 @@ mod order;
 mod tests;
 
 pub use agreement::{Agreement, Forcing};
-pub use history::{Episode, History};
+pub use history::{Episode, History, Shape};
 pub use marks::mark;
 pub use model::Window;

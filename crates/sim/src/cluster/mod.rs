@@ -58,7 +58,7 @@ pub struct Cluster {
     /// How many messages of groups have been sent, and records and states written.
     work: u64,
     /// The node that last reached each [`FaultPoint`].
-    pub(crate) fault_points: [Option<NodeId>; 2],
+    pub(crate) fault_points: [Option<NodeId>; 3],
     /// The nodes whose removal has been asked for, whether or not the directory shows it yet.
     pub(crate) dismissed: Vec<NodeId>,
     /// Those of the commands that have begun since the last recovery, which may forget any.
@@ -66,12 +66,14 @@ pub struct Cluster {
 }
 
 /// A good moment for a fault.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum FaultPoint {
     /// A node has begun to write to its log.
     Work,
     /// A node is in an election, a split, a snapshot or a change of roster.
     Upheaval,
+    /// A node has the result of a transaction's step, and has not yet sent the next.
+    Step,
 }
 
 /// One run of one node's process. What was meant for an earlier run is lost.
@@ -98,7 +100,7 @@ impl Cluster {
             agreement: Agreement::default(),
             reached: BTreeMap::new(),
             work: 0,
-            fault_points: [None; 2],
+            fault_points: [None; 3],
             dismissed: Vec::new(),
             postconditions: Vec::new(),
             setup,

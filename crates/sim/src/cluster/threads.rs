@@ -222,6 +222,7 @@ impl Cluster {
             Report::Opened(opened) => {
                 self.check_level(node, opened.level);
                 self.agreement.opened(node, opened);
+                self.note_opening(node, opened.route.group);
             }
             Report::Synced(groups) => {
                 for &(group, slot, _) in groups {

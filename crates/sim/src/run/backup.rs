@@ -1,17 +1,20 @@
 //! A client that writes 1, 2, 3, … to keys in different groups, and the backups and scans that
-//! must find no gap in them.
+//! must find no gap in them. A backup's journals go into the history, as one read.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use skerry_command::cut::Holding;
-use skerry_command::{Action, Control, Item, Outcome, Scan, Timestamp};
+use skerry_command::{Action, Control, Item, Outcome, Page, Scan, Timestamp};
 use skerry_router::{Key, NamespaceId, Route, Span};
 
+use super::workload::{Application, Family};
 use super::world::World;
+use crate::check::{Episode, Shape, Window};
 use crate::job::{Ending, Job, key, number};
 
 const PREFIX: &str = "sequence/";
@@ -56,7 +59,7 @@ pub async fn count(world: Rc<World>, sequence: Rc<Sequence>) {
 }
 
 /// Takes backups and scans until the storm ends.
-pub async fn audit(world: Rc<World>, sequence: Rc<Sequence>) {
+pub async fn audit(world: Rc<World>, sequence: Rc<Sequence>, families: Rc<[Family]>) {
     let acknowledged = &sequence.acknowledged;
     while world.stormy.get() {
         world.pause(100..3_000).await;
@@ -65,8 +68,9 @@ pub async fn audit(world: Rc<World>, sequence: Rc<Sequence>) {
             continue;
         }
 
+        world.aim_at_a_transaction().await;
         let before = acknowledged.get();
-        let Some(backup) = back_up(&world).await else {
+        let Some(backup) = back_up(&world, &families).await else {
             world.reach("backup: given up");
             continue;
         };
@@ -99,11 +103,12 @@ pub async fn read_live(world: &World) -> Option<Contents> {
         Contents::default(),
         Span::of_namespace(NamespaceId::DEFAULT),
     );
-    walk(world, span, None, &mut found).await?;
+    walk(world, span, PREFIX.as_bytes(), None, &mut found).await?;
     Some(found)
 }
 
-async fn back_up(world: &World) -> Option<Contents> {
+async fn back_up(world: &World, families: &[Family]) -> Option<Contents> {
+    let began = world.now();
     let (id, micros) = (
         world.below(u64::MAX),
         world.a_while(50..1_500).as_micros() as u64,
@@ -126,12 +131,55 @@ async fn back_up(world: &World) -> Option<Contents> {
         dawdle(world).await;
     }
 
+    let (routes, cut) = (releasing.judge().ok()?, began..world.now());
+    for family in families {
+        if family.application == Application::Journal
+            && family.key.namespace() == NamespaceId::DEFAULT
+        {
+            record_journal(world, family, id, cut.clone()).await?;
+        }
+    }
+
     let mut found = Contents::default();
-    for route in releasing.judge().ok()? {
-        walk(world, route.span.clone(), Some(id), &mut found).await?;
+    for route in routes {
+        walk(
+            world,
+            route.span.clone(),
+            PREFIX.as_bytes(),
+            Some(id),
+            &mut found,
+        )
+        .await?;
         control(world, &route, Control::Unpin { id }).await;
     }
     Some(found)
+}
+
+/// Adds what a backup holds of a journal to the history, as a page that was read during the `cut`.
+async fn record_journal(world: &World, family: &Family, pin: u64, cut: Range<u64>) -> Option<()> {
+    let (prefix, mut found) = (family.key.user_key(), Contents::default());
+    let scan = Scan {
+        pin: Some(pin),
+        ..Scan::new(NamespaceId::DEFAULT, prefix, b"", None)
+    };
+    walk(world, scan.span.clone(), prefix, scan.pin, &mut found).await?;
+
+    let page = Page {
+        items: found.items,
+        ..Page::default()
+    };
+    if page.items.len() > 1 {
+        world.reach("backup: journal held");
+    }
+    let episode = Episode {
+        began: cut.start,
+        ended: cut.end,
+        job: Job::new(Action::Scan(Box::new(scan))),
+        ending: Ending::Done(Outcome::Page(Box::new(page))),
+        window: Window::ANY,
+    };
+    (world.history.borrow_mut()).record(&family.key, Shape::Journal, episode);
+    Some(())
 }
 
 async fn dawdle(world: &World) {
@@ -145,12 +193,18 @@ async fn control(world: &World, route: &Route, control: Control) -> Ending {
     world.perform(0, job).await
 }
 
-async fn walk(world: &World, mut span: Span, pin: Option<u64>, found: &mut Contents) -> Option<()> {
+async fn walk(
+    world: &World,
+    mut span: Span,
+    prefix: &[u8],
+    pin: Option<u64>,
+    found: &mut Contents,
+) -> Option<()> {
     let mut last = Key::default();
     loop {
         let scan = Scan {
             span: span.clone(),
-            prefix: Bytes::from_static(PREFIX.as_bytes()),
+            prefix: Bytes::copy_from_slice(prefix),
             from: Bytes::new(),
             to: None,
             limit: 3 + world.below(40) as u32,

@@ -7,6 +7,7 @@ use skerry_command::{Control, Level, cut};
 use skerry_placement::{Directory, Overview, Postcondition};
 use skerry_router::{GroupId, Member, NamespaceId, NodeId, Route, Span};
 
+use super::scattered;
 use super::user::User;
 use super::workload::Family;
 use super::world::World;
@@ -15,7 +16,7 @@ use crate::job::Job;
 
 /// How long a quorum that can talk may take to serve. It covers the longest straggler, the
 /// client's patience with a silent link, and an election.
-const PROGRESS_WITHIN: Duration = Duration::from_secs(15);
+pub const PROGRESS_WITHIN: Duration = Duration::from_secs(15);
 /// How long the whole cluster may take to finish its moves, sweeps and syncs.
 const IDLE_WITHIN: Duration = Duration::from_secs(120);
 /// Longer than any timer that a group with unfinished work would set.
@@ -100,6 +101,10 @@ pub fn heal_the_rest(world: &World) {
 /// `lost`, it holds some earlier state, as a stale read may find.
 pub async fn read_everything(world: &World, families: &[Family], lost: &[Span]) {
     for family in families {
+        if family.application.spans_tags() {
+            scattered::read_at_last(world, family, lost).await;
+            continue;
+        }
         let is_stale = lost.iter().any(|span| span.contains(&family.key));
         let ending = User {
             world,
@@ -206,6 +211,15 @@ fn check_node<'a>(
 ) -> Result<(), String> {
     if cluster.unanswered(node) > 0 {
         return Err(format!("node {node} answers every call"));
+    }
+    let mut groups = cluster.routes_on(node).into_iter().map(|route| route.group);
+    if let Some(group) = groups.find(|&it| cluster.locks_and_records(node, it) != (0, 0)) {
+        return Err(format!(
+            "node {node} has no lock or record left in group {group}"
+        ));
+    }
+    if !cluster.is_done_with_transactions(node) {
+        return Err(format!("node {node} finishes every transaction"));
     }
     match cluster
         .routes_on(node)

@@ -39,6 +39,8 @@ pub enum Fault {
     SlowDisk,
     HungLog,
     HungState,
+    /// A node's transactions stand still, and then go on where they were.
+    HungTransactions,
     /// Some disks fill, each by its own amount.
     FullDisks,
     SlowMerges,
@@ -47,7 +49,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 19] = [
+    pub const ALL: [Self; 20] = [
         Self::Crash,
         Self::Bounce,
         Self::Blackout,
@@ -64,6 +66,7 @@ impl Fault {
         Self::SlowDisk,
         Self::HungLog,
         Self::HungState,
+        Self::HungTransactions,
         Self::FullDisks,
         Self::SlowMerges,
         Self::DamagedState,
@@ -75,7 +78,9 @@ pub async fn strike(world: Rc<World>) {
     loop {
         world.pause(0..world.plan.longest_calm).await;
         // At a random instant most groups are idle, and a fault would hit nothing.
-        let fault_point = if world.one_in(2) {
+        let fault_point = if world.plan.spans_tags() && world.one_in(2) {
+            FaultPoint::Step
+        } else if world.one_in(2) {
             FaultPoint::Work
         } else {
             FaultPoint::Upheaval
@@ -83,7 +88,9 @@ pub async fn strike(world: Rc<World>) {
         let actor = world
             .await_cue(fault_point, world.a_while(100..1_000))
             .await;
-        world.pause(0..4).await;
+        if fault_point != FaultPoint::Step || world.one_in(2) {
+            world.pause(0..4).await;
+        }
         if !world.stormy.get() {
             return;
         }
@@ -150,6 +157,7 @@ async fn happen(world: Rc<World>, fault: Fault, node: NodeId) {
         Fault::DamagedState => damage_state(world, node).await,
         Fault::Freeze => stall(world, node, &Part::ALL).await,
         Fault::HungLog => stall(world, node, &[Part::Log]).await,
+        Fault::HungTransactions => stall(world, node, &[Part::Transactions]).await,
         Fault::HungState => {
             let part = world.pick(&[Part::Apply, Part::Store, Part::Fetch]);
             stall(world, node, part.as_slice()).await;

@@ -67,19 +67,25 @@ impl User<'_> {
         self.run(Job { stale, ..job }).await;
     }
 
-    /// The first page of the family's keys, or of those between two of them.
+    /// A page of the family's keys, or of those between two of them.
     pub fn page(&self) -> Scan {
         let (world, family) = (self.world, self.family);
         let bound = || world.pick(&family.keys).filter(|_| world.one_in(4));
         let (from, to) = (bound(), bound());
         let from = from.as_ref().map_or(&[][..], |from| from.user_key());
         let to = to.as_ref().map(|to| to.user_key()).filter(|&to| from < to);
-        Scan {
+        let mut scan = Scan {
             limit: 1 + world.below(5) as u32,
             keys_only: world.one_in(5),
             count_only: world.one_in(5),
             ..Scan::new(family.key.namespace(), family.key.user_key(), from, to)
+        };
+        // The first page may end with its group, short of all the keys.
+        if family.application.spans_tags() {
+            let start = Some(self.key()).filter(|key| scan.span.contains(key));
+            scan.span.start = start.unwrap_or(scan.span.start);
         }
+        scan
     }
 
     /// Any verb that reads.

@@ -25,7 +25,8 @@ struct Composer<'a> {
     world: &'a World,
     /// The keys that were there.
     seen: Vec<(Key, Item)>,
-    watched: Option<Timestamp>,
+    /// The time of each key that is watched.
+    watched: Vec<(Key, Timestamp)>,
 }
 
 impl User<'_> {
@@ -36,7 +37,7 @@ impl User<'_> {
             user: self,
             world,
             seen: Vec::new(),
-            watched: None,
+            watched: Vec::new(),
         };
 
         match world.below(4) {
@@ -49,10 +50,7 @@ impl User<'_> {
                 }
             }
             1 => {
-                let watch = self.run(Job::one(&composer.key(), Verb::Watch)).await;
-                if let &[Answer::Time(time)] = watch.answers() {
-                    composer.watched = Some(time);
-                }
+                composer.watched = self.watch().await;
                 match world.below(3) {
                     0 => drop(self.run(composer.job()).await),
                     1 => self.aim_at_an_expiry().await,
@@ -62,6 +60,31 @@ impl User<'_> {
             _ => {}
         }
         self.run(composer.job()).await;
+    }
+
+    /// One watch covers a whole tag. Keys of several tags each need their own.
+    async fn watch(&self) -> Vec<(Key, Timestamp)> {
+        let watch = |key| Operation {
+            key,
+            verb: Verb::Watch,
+        };
+        let mut keys = self.family.keys.clone();
+        let job = if self.family.application.spans_tags() {
+            keys = Vec::from_iter((0..=self.world.below(3)).map(|_| self.key()));
+            Job::transaction(Transaction {
+                then: keys.iter().cloned().map(watch).collect(),
+                ..Transaction::default()
+            })
+        } else {
+            Job::one(&self.key(), Verb::Watch)
+        };
+
+        let ending = self.run(job).await;
+        let times = ending.answers().iter().filter_map(|answer| match answer {
+            Answer::Time(time) => Some(*time),
+            _ => None,
+        });
+        keys.into_iter().zip(times.cycle()).collect()
     }
 }
 
@@ -82,13 +105,14 @@ impl Composer<'_> {
     }
 
     fn condition(&self) -> Condition {
-        let key = self.key();
+        let watched = self.world.pick(&self.watched);
+        let key = watched.map_or_else(|| self.user.key(), |(key, _)| key);
         let check = self.check(&key);
         Condition { key, check }
     }
 
     fn operation(&self) -> Operation {
-        let (world, key) = (self.world, self.key());
+        let (world, key) = (self.world, self.user.key());
         let check = || world.one_in(2).then(|| Box::new(self.check(&key)));
         let verb = match world.below(20) {
             0..4 => Verb::Put {
@@ -121,13 +145,13 @@ impl Composer<'_> {
                 by: text(self.any(&FLOAT_STEPS)),
             },
             15 | 16 => Verb::Rename {
-                to: self.key(),
+                to: self.key_beside(&key),
                 replace: !world.one_in(3),
             },
             17 => Verb::PutAllIfAbsent {
                 value: self.value(),
                 others: (0..world.below(3))
-                    .map(|_| (self.key(), self.value()))
+                    .map(|_| (self.key_beside(&key), self.value()))
                     .collect(),
             },
             _ => self.user.reading(),
@@ -138,8 +162,9 @@ impl Composer<'_> {
     fn check(&self, key: &Key) -> Check {
         let world = self.world;
         let seen = self.seen.iter().find(|(seen, _)| seen == key);
-        match (self.watched, seen) {
-            (Some(time), _) => Check::UntouchedSince(time),
+        let watched = self.watched.iter().find(|(watched, _)| watched == key);
+        match (watched, seen) {
+            (Some((_, time)), _) => Check::UntouchedSince(*time),
             (_, Some((_, item))) if world.one_in(2) => Check::Version(item.version),
             (_, Some((_, item))) => Check::Value(item.value.clone()),
             _ => match world.below(8) {
@@ -172,8 +197,11 @@ impl Composer<'_> {
         }
     }
 
-    fn key(&self) -> Key {
-        self.any(&self.user.family.keys)
+    /// One operation keeps to one tag.
+    fn key_beside(&self, key: &Key) -> Key {
+        let mut keys = self.user.family.keys.clone();
+        keys.retain(|other| other.is_inseparable_from(key));
+        self.any(&keys)
     }
 
     fn any<T: Clone>(&self, choices: &[T]) -> T {

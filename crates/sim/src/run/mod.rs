@@ -6,6 +6,7 @@ mod coverage;
 mod disaster;
 mod faults;
 mod identity;
+mod journal;
 mod leases;
 mod mixed;
 mod names;
@@ -15,6 +16,7 @@ mod plan;
 mod restore;
 mod rewind;
 mod scaling;
+mod scattered;
 mod tolerance;
 mod upgrade;
 mod user;
@@ -165,6 +167,9 @@ async fn weather_the_storm(world: &Rc<World>, families: &Rc<[Family]>) -> Vec<Sp
     world.await_the_others().await;
 
     upgrade::upgrade_the_rest(world);
+    if world.has_lost_nodes.get() {
+        scattered::find_stranded(world, families).await;
+    }
     let lost = disaster::recover(world).await;
     upgrade::complete(world).await;
     lost
@@ -178,8 +183,11 @@ async fn families(world: &World) -> Rc<[Family]> {
         namespaces[1] = created.expect("a healthy cluster creates a namespace");
     }
 
-    let family = |(number, &application)| {
-        let name = format!("{{{}-{number}}}", world.below(1_000));
+    let family = |(number, &application): (usize, &Application)| {
+        let name = match application.spans_tags() {
+            true => format!("{}-{number}/", world.below(1_000)),
+            false => format!("{{{}-{number}}}", world.below(1_000)),
+        };
         Family::new(
             application,
             Key::new(namespaces[number % 2], name.as_bytes()),
@@ -211,7 +219,11 @@ fn begin_work(world: &Rc<World>, families: &Rc<[Family]>, sequence: &Rc<Sequence
     }
     if plan.backups {
         world.spawn(backup::count(Rc::clone(world), Rc::clone(sequence)));
-        world.spawn(backup::audit(Rc::clone(world), Rc::clone(sequence)));
+        world.spawn(backup::audit(
+            Rc::clone(world),
+            Rc::clone(sequence),
+            Rc::clone(families),
+        ));
     }
 }
 

@@ -126,15 +126,8 @@ async fn perform(
         Operation::Split => {
             let family = &families[world.below(families.len() as u64) as usize];
             let anywhere = crate::job::key(&world.below(1_000).to_string());
-            split(
-                world,
-                if world.one_in(2) {
-                    &family.key
-                } else {
-                    &anywhere
-                },
-            )
-            .await
+            let aimed = world.pick(&family.keys).filter(|_| !world.one_in(3));
+            split(world, &aimed.unwrap_or(anywhere)).await
         }
         Operation::Steer => command(world, steer(world, group, voter)).await.map(drop),
         Operation::Move => {
@@ -224,6 +217,7 @@ async fn take_step(world: &World, step: CommandStep) -> Option<Postcondition> {
             Some(at),
         ) => {
             let child = edit(world, |directory| directory.reserve_groups(1).ok()).await?;
+            world.aim_at_a_transaction().await;
             let job = Job::control(
                 group,
                 Control::Split {

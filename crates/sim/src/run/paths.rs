@@ -14,6 +14,10 @@ pub fn count(job: &Job, ending: &Ending, mut reach: impl FnMut(&'static str)) {
     };
     reach("client: done");
 
+    if job.action.spans_tags() {
+        reach(across_tags(&job.action, outcome));
+    }
+
     // The model does not see stale reads, so they show nothing of a path.
     match (&job.action, outcome) {
         _ if job.stale => {}
@@ -30,6 +34,17 @@ pub fn count(job: &Job, ending: &Ending, mut reach: impl FnMut(&'static str)) {
             None => reach("page: deleted"),
         },
         _ => {}
+    }
+}
+
+fn across_tags(action: &Action, outcome: &Outcome) -> &'static str {
+    match outcome {
+        _ if action.is_read_only() => "across tags: read",
+        Outcome::Transaction {
+            succeeded: true, ..
+        } => "across tags: then",
+        Outcome::Transaction { .. } => "across tags: otherwise",
+        _ => "across tags: failed",
     }
 }
 

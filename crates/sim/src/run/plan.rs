@@ -96,6 +96,11 @@ impl Plan {
             setup,
         }
     }
+
+    /// Whether any application has transactions across tags.
+    pub fn spans_tags(&self) -> bool {
+        self.applications.iter().any(|it| it.spans_tags())
+    }
 }
 
 const SETTINGS: [(&str, &str); 5] = [
@@ -156,10 +161,18 @@ fn setup(seed: u64, random: &mut Rng) -> Setup {
     state.deletions = one_of(random, [1, 256, 256]);
     state.pin_lifetime = Duration::from_secs(4);
     state.outcome_bytes = one_of(random, [1, 1 << 20]);
+    state.lock_bytes = one_of(random, [1_200, 1 << 20]);
+    state.lock_patience = Duration::from_millis(one_of(random, [20, 150, 750]));
     // Threads race for a small share of replies, and the run would not replay.
     if state.reply_bytes == 1 << 20 && random.u8(..4) == 0 {
         state.parallel_bytes = Some(0);
     }
+
+    let transactions = &mut setup.transactions;
+    transactions.bytes = one_of(random, [6_000, 1 << 20, 1 << 20]);
+    transactions.step_timeout = Duration::from_millis(one_of(random, [200, 3_000, 3_000]));
+    transactions.patience = Duration::from_millis(one_of(random, [100, 1_000, 5_000]));
+    transactions.lockless_reads = one_of(random, [0, 1, 3]);
 
     setup.engine.defer_for = Duration::from_millis(one_of(random, [0, 8, 8, 40]));
     setup.engine.defer_bytes = one_of(random, [300, 64 << 10]);

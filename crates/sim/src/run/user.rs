@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use skerry_command::{Check, Expiry, Operation, Transaction, Verb};
+use skerry_command::{Check, Expiry, Verb};
 use skerry_router::Key;
 
 use super::paths;
@@ -24,17 +24,7 @@ impl User<'_> {
 
     /// Reads the whole family, with one answer for each key.
     pub async fn read_within(&self, stale: bool, timeout: Duration) -> Ending {
-        let get = |key: &Key| Operation {
-            key: key.clone(),
-            verb: Verb::Get,
-        };
-        let job = match &self.family.keys[..] {
-            [key] => Job::get(key),
-            keys => Job::transaction(Transaction {
-                then: keys.iter().map(get).collect(),
-                ..Transaction::default()
-            }),
-        };
+        let job = Job::get_all(&self.family.keys);
         let ending = self.record(Job { stale, ..job }.within(timeout)).await;
 
         if self.family.application == Application::Bank {
@@ -46,6 +36,14 @@ impl User<'_> {
 
     pub async fn run(&self, job: Job) -> Ending {
         self.record(job.within(self.patience())).await
+    }
+
+    /// One of the family's keys. Among several tags, the first few are hot.
+    pub fn key(&self) -> Key {
+        let keys = &self.family.keys;
+        let is_hot = self.family.application.spans_tags() && self.world.one_in(3);
+        let choices = if is_hot { &keys[..2] } else { keys };
+        self.world.pick(choices).expect("a family has a key")
     }
 
     /// A put of a new mark.
@@ -73,7 +71,8 @@ impl User<'_> {
         }
     }
 
-    async fn record(&self, job: Job) -> Ending {
+    /// Runs a job with the timeout that it has.
+    pub async fn record(&self, job: Job) -> Ending {
         let (world, tolerance) = (self.world, &self.world.tolerance);
         let opening = tolerance.borrow_mut().open(&world.cluster());
         let ending = world.perform(self.client, job.clone()).await;
@@ -89,7 +88,8 @@ impl User<'_> {
             ending: ending.clone(),
             window,
         };
-        world.history.borrow_mut().record(&self.family.key, episode);
+        let shape = self.family.application.shape();
+        (world.history.borrow_mut()).record(&self.family.key, shape, episode);
         ending
     }
 }

@@ -1,5 +1,5 @@
 //! The applications, and the users who keep them busy. Registers, ledgers, counters, caches, the
-//! bank and the lock are here; leases and the mixed load have files of their own.
+//! bank and the lock are here; leases, journals and the mixed load have files of their own.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -12,7 +12,7 @@ use skerry_router::Key;
 
 use super::user::User;
 use super::world::World;
-use crate::check::mark;
+use crate::check::{Shape, mark};
 use crate::job::{Ending, Job, number, text};
 
 const ACCOUNTS: usize = 3;
@@ -28,11 +28,14 @@ pub enum Application {
     Lock,
     Leases,
     Mixed,
+    /// The mixed load, on keys of several tags.
+    Scattered,
+    Journal,
 }
 
 impl Application {
     /// The mixed load has by far the most paths, so it is picked twice as often.
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 11] = [
         Self::Register,
         Self::Ledger,
         Self::Counter,
@@ -42,13 +45,28 @@ impl Application {
         Self::Leases,
         Self::Mixed,
         Self::Mixed,
+        Self::Scattered,
+        Self::Journal,
     ];
+
+    pub fn shape(self) -> Shape {
+        match self {
+            Self::Scattered => Shape::Scattered,
+            Self::Journal => Shape::Journal,
+            _ => Shape::Tagged,
+        }
+    }
+
+    pub fn spans_tags(self) -> bool {
+        self.shape() != Shape::Tagged
+    }
 
     /// The most writes of a family that are unknown or may yet be. The checker tries every order of
     /// them, and few orders of writes to several expiring keys come to the same.
     fn most_doubts(self) -> usize {
         match self {
-            Self::Leases | Self::Mixed => 4,
+            Self::Leases | Self::Mixed | Self::Scattered => 4,
+            Self::Journal => usize::MAX,
             _ => 6,
         }
     }
@@ -62,6 +80,8 @@ pub struct Family {
     pub keys: Vec<Key>,
     /// Each time at which a key has been read to expire.
     pub expiries: RefCell<BTreeSet<Timestamp>>,
+    /// The keys that could not be read before a recovery, which may thus undo a write to them.
+    pub stranded: RefCell<BTreeSet<Key>>,
     marks: Cell<u64>,
     /// How many users are writing it.
     writers: Cell<usize>,
@@ -75,16 +95,29 @@ impl Family {
             let named = |letter| Key::new(key.namespace(), &[key.user_key(), &[letter]].concat());
             (b'a'..).take(count).map(named).collect()
         };
+        // Two keys share a tag, so that a transaction may lock one and leave the other.
+        let scattered = |count: usize| {
+            let start = key.user_key().escape_ascii();
+            let name = |letter| match letter {
+                'b' | 'c' => format!("{start}b{{{start}}}{letter}"),
+                _ => format!("{start}{letter}"),
+            };
+            let named = |letter| Key::new(key.namespace(), name(letter).as_bytes());
+            ('a'..).take(count).map(named).collect()
+        };
         Self {
             application,
             keys: match application {
                 Application::Bank => lettered(ACCOUNTS),
                 Application::Leases => lettered(4),
                 Application::Mixed => lettered(3),
+                Application::Scattered => scattered(5),
+                Application::Journal => scattered(8),
                 _ => vec![key.clone()],
             },
             key,
             expiries: RefCell::default(),
+            stranded: RefCell::default(),
             marks: Cell::default(),
             writers: Cell::default(),
             token: Cell::default(),
@@ -108,21 +141,31 @@ pub async fn work(world: Rc<World>, mut client: usize, families: Rc<[Family]>) {
         if world.plan.fresh_clients && world.one_in(6) {
             client = world.cluster().add_client();
         }
-        let family = &families[world.below(families.len() as u64) as usize];
-        let world = &*world;
-        User {
-            world,
-            client,
-            family,
+        let family = world.below(families.len() as u64) as usize;
+        let turn = |client| take_turn(Rc::clone(&world), client, Rc::clone(&families), family);
+        // Locks last milliseconds, so users who came by chance would seldom meet one.
+        if families[family].application.spans_tags() && world.one_in(6) {
+            for _ in 0..=world.below(3) {
+                world.spawn(turn(world.below(2) as usize * client));
+            }
         }
-        .act()
-        .await;
+        turn(client).await;
 
         // Bursts fill pipelines and batches. Lulls let groups fall asleep.
         if world.one_in(3) {
             world.pause(0..world.plan.longest_lull).await;
         }
     }
+}
+
+async fn take_turn(world: Rc<World>, client: usize, families: Rc<[Family]>, family: usize) {
+    let (world, family) = (&*world, &families[family]);
+    let user = User {
+        world,
+        client,
+        family,
+    };
+    user.act().await;
 }
 
 impl User<'_> {
@@ -134,7 +177,13 @@ impl User<'_> {
             self.aim_at_an_expiry().await;
             let stale = world.one_in(5);
             match application {
-                Application::Leases | Application::Mixed => self.read_leases(stale).await,
+                _ if application.spans_tags() && world.one_in(2) => {
+                    let get = Job::get(&self.key());
+                    self.run(Job { stale, ..get }).await;
+                }
+                Application::Leases | Application::Mixed | Application::Scattered => {
+                    self.read_leases(stale).await
+                }
                 _ => drop(self.read(stale).await),
             }
             return;
@@ -160,7 +209,8 @@ impl User<'_> {
             Application::Bank => self.transfer().await,
             Application::Lock => self.hold_lock().await,
             Application::Leases => self.grant_leases().await,
-            Application::Mixed => self.improvise().await,
+            Application::Mixed | Application::Scattered => self.improvise().await,
+            Application::Journal => self.write_journal().await,
         }
         writers.set(writers.get() - 1);
     }

@@ -45,8 +45,8 @@ struct Schedule {
     ready: VecDeque<usize>,
     sleeping: BTreeSet<(u64, usize)>,
     waiting: BTreeMap<JobId, usize>,
-    /// A sleeper that a fault point wakes early.
-    cued: Option<(FaultPoint, (u64, usize))>,
+    /// The sleepers that a fault point wakes early.
+    cued: Vec<(FaultPoint, (u64, usize))>,
 }
 
 impl World {
@@ -115,17 +115,24 @@ impl World {
         self.sleep(self.a_while(milliseconds)).await;
     }
 
-    /// Sleeps until some node reaches a fault point, and says which, or for `longest`. One actor at a time.
+    /// Sleeps until some node reaches a fault point, and says which, or for `longest`.
     pub async fn await_cue(&self, fault_point: FaultPoint, longest: Duration) -> Option<NodeId> {
         let until = self.now() + micros(longest);
         self.cluster().fault_points[fault_point as usize] = None;
         self.suspend(|schedule, actor| {
             schedule.sleeping.insert((until, actor));
-            schedule.cued = Some((fault_point, (until, actor)));
+            schedule.cued.push((fault_point, (until, actor)));
         })
         .await;
-        self.schedule.borrow_mut().cued = None;
         self.cluster().fault_points[fault_point as usize]
+    }
+
+    /// Often waits until some transaction across tags is between two steps.
+    pub async fn aim_at_a_transaction(&self) {
+        if self.plan.spans_tags() && self.stormy.get() && !self.one_in(3) {
+            self.await_cue(FaultPoint::Step, Duration::from_millis(300))
+                .await;
+        }
     }
 
     /// Waits until this is the last actor.
@@ -199,14 +206,15 @@ impl Schedule {
             for job in cluster.take_ended() {
                 self.ready.extend(self.waiting.remove(&job));
             }
-            if let Some((_, sleeper)) = self
-                .cued
-                .take_if(|(fault_point, _)| cluster.fault_points[*fault_point as usize].is_some())
-            {
+            let is_reached =
+                |(it, _): &(FaultPoint, _)| cluster.fault_points[*it as usize].is_some();
+            if let Some(place) = self.cued.iter().position(is_reached) {
+                let (_, sleeper) = self.cued.remove(place);
                 self.sleeping.remove(&sleeper);
                 self.ready.push_back(sleeper.1);
             } else if !stepped {
                 let woken = self.sleeping.pop_first().map(|(_, actor)| actor);
+                self.cued.retain(|&(_, (_, actor))| Some(actor) != woken);
                 self.ready
                     .push_back(woken.expect("every job ends by its timeout"));
             }

@@ -81,6 +81,11 @@ impl Locks {
         self.by_key.is_empty()
     }
 
+    /// How many locks there are, and how many records.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.by_key.len(), self.records.len())
+    }
+
     pub fn bytes(&self) -> usize {
         self.bytes
     }

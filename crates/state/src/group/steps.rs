@@ -16,6 +16,10 @@ use crate::{Result, View};
 const STEP_BYTES: usize = limits::PAGE_BYTES;
 
 impl GroupState {
+    pub fn locks_and_records(&self) -> (usize, usize) {
+        self.state.locks.counts()
+    }
+
     /// Whether an action must wait for a lock. A read waits too, or a client could see one key as a
     /// transaction left it, and then another as it was before.
     pub(super) fn meets_lock(&self, action: &Action) -> bool {

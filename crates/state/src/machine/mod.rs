@@ -249,6 +249,12 @@ impl<S: Store> Machine<S> {
             .min()
     }
 
+    /// How many keys of a group are locked, and how many attempts it has a record of.
+    pub fn locks_and_records(&self, group: GroupId) -> (usize, usize) {
+        let group = self.groups.get(group);
+        group.map_or((0, 0), |it| it.locks_and_records())
+    }
+
     /// Gauges and counters, at no cost.
     pub fn stats(&self) -> Stats {
         Stats {

@@ -5,8 +5,8 @@ use bytes::Bytes;
 use skerry_command::{Action, Outcome, Page, Scan, Transaction};
 use skerry_router::Key;
 
+use super::Cell;
 use super::attempt::Attempt;
-use super::{Cell, Entry};
 
 impl Attempt<'_> {
     pub fn act(&mut self) -> bool {
@@ -21,12 +21,16 @@ impl Attempt<'_> {
             (Action::Scan(scan), Some(Outcome::Page(page))) => self.read_page(scan, page),
             (Action::DeletePage(scan), Some(Outcome::Page(page))) => self.delete_page(scan, page),
             (Action::DeletePage(scan), None) => {
-                for (key, _) in self.within(scan, None).iter().take(scan.limit as usize) {
+                let mut left = scan.limit;
+                for key in self.wanted(scan, None) {
                     // A page may end anywhere.
-                    if self.guesses.guess() {
+                    if left == 0 || self.guesses.guess() {
                         break;
                     }
-                    self.set(key, Entry::Gone(self.time));
+                    if self.find(&key).is_some() {
+                        self.delete(&key);
+                        left -= 1;
+                    }
                 }
                 true
             }
@@ -91,7 +95,7 @@ impl Attempt<'_> {
     fn delete_page(&mut self, scan: &Scan, page: &Page) -> bool {
         let found = self.within(scan, page.resume.as_ref());
         for (key, _) in &found {
-            self.set(key, Entry::Gone(self.time));
+            self.delete(key);
         }
         page.items.is_empty() && self.counts(scan, page, found.len())
     }
@@ -107,6 +111,13 @@ impl Attempt<'_> {
 
     /// The live keys that a walk asks for, short of where it resumes.
     fn within(&mut self, scan: &Scan, resume: Option<&Key>) -> Vec<(Key, Cell)> {
+        let keys = self.wanted(scan, resume).into_iter();
+        keys.filter_map(|key| self.find(&key).map(|cell| (key, cell)))
+            .collect()
+    }
+
+    /// The same, with the keys that are gone.
+    fn wanted(&self, scan: &Scan, resume: Option<&Key>) -> Vec<Key> {
         let span = &scan.span.start..resume.unwrap_or(&scan.span.end);
         let is_wanted = |key: &&Key| {
             let name = key.user_key();
@@ -116,9 +127,6 @@ impl Attempt<'_> {
                 && scan.to.as_ref().is_none_or(|to| name < &to[..])
         };
         let wanted = self.family.entries.keys().filter(is_wanted);
-        let keys: Vec<Key> = wanted.cloned().collect();
-        keys.into_iter()
-            .filter_map(|key| self.find(&key).map(|cell| (key, cell)))
-            .collect()
+        wanted.cloned().collect()
     }
 }

@@ -40,10 +40,13 @@ impl Attempt<'_> {
             ) => length == said_length as usize && self.was(Some(version), Some(said)),
             (Expected::Deleted(was_there), Answer::Deleted { existed }) => was_there == existed,
             (Expected::Number(sum), Answer::Number { version, value }) => {
-                sum == value && self.was(Some(self.time), Some(*version))
+                sum == value && self.was(Some(self.version), Some(*version))
             }
             (Expected::Unmet(moment), Answer::Unmet { version }) => self.was(*moment, *version),
-            (Expected::Time, Answer::Time(time)) => self.was(Some(self.time), Some(*time)),
+            (Expected::Time, Answer::Time(time)) => {
+                let told = self.as_told(self.time);
+                self.was(Some(told), Some(*time))
+            }
             _ => false,
         }
     }
@@ -55,7 +58,8 @@ impl Attempt<'_> {
     }
 
     fn describes(&mut self, cell: &Cell, metadata: &Metadata) -> bool {
-        let runs_out = metadata.time_to_live.map(|left| self.clock.plus(left));
+        let told = self.as_told(self.clock);
+        let runs_out = metadata.time_to_live.map(|left| told.plus(left));
         cell.value.len() == metadata.length as usize
             && self.was(Some(cell.version), Some(metadata.version))
             && self.was(cell.expires, metadata.expires_at)

@@ -1,9 +1,12 @@
 //! What one copy of the data would do, written apart from the real state so that the two do not
-//! share their bugs. It covers one family of inseparable keys.
+//! share their bugs. It covers one family of keys.
 //!
 //! Each step happens at one moment of the group's time, which never goes back and which each write
 //! moves on. Versions, expiry and watches are exact in that time, whatever the clocks do. Only a
 //! step's [`Window`] ties it to the true time.
+//!
+//! The keys of a *scattered* family have several tags, so no one group's time orders them. Each key
+//! then has a time of its own. A transaction sees each tag at one moment, and writes one version.
 
 mod actions;
 mod answers;
@@ -32,6 +35,8 @@ pub struct Step {
     pub window: Window,
     /// Whether the group may have deleted more keys than it remembers, and so doubt an absent one.
     pub may_have_forgotten: bool,
+    /// Whether its family's keys have several tags.
+    pub is_scattered: bool,
 }
 
 /// What the cluster's clock may have shown when a job ran.
@@ -55,6 +60,8 @@ pub struct Family {
     entries: BTreeMap<Key, Entry>,
     /// The group's time has come at least this far.
     time: Moment,
+    /// In place of that, if the family is scattered.
+    key_times: BTreeMap<Key, Moment>,
     timeline: Timeline,
 }
 
@@ -90,6 +97,14 @@ impl Family {
 }
 
 impl Entry {
+    /// When the key last changed.
+    fn touched(&self) -> Moment {
+        match self {
+            Self::Held(cell) => cell.version,
+            Self::Gone(at) => *at,
+        }
+    }
+
     fn moments(&mut self) -> impl Iterator<Item = &mut Moment> {
         let (touched, expires) = match self {
             Self::Held(cell) => (&mut cell.version, cell.expires.as_mut()),

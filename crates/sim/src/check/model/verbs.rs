@@ -13,6 +13,7 @@ use crate::job::text;
 impl Attempt<'_> {
     /// Runs one operation. One that fails changes nothing.
     pub fn operate(&mut self, Operation { key, verb }: &Operation) -> Result<Expected, Failure> {
+        self.visit(key);
         // A guess at whether the old value had expired would only double the states.
         if let Verb::Put {
             value,
@@ -47,7 +48,7 @@ impl Attempt<'_> {
             }
             Verb::Delete { .. } => {
                 if old.is_some() {
-                    self.set(key, Entry::Gone(self.time));
+                    self.delete(key);
                 }
                 Expected::Deleted(old.is_some())
             }
@@ -95,11 +96,8 @@ impl Attempt<'_> {
                 self.is_by(cell.version, version) && self.is_by(version, cell.version)
             }),
             Check::UntouchedSince(since) => {
-                let touched = match self.family.entries.get(key) {
-                    Some(Entry::Held(cell)) => cell.version,
-                    Some(Entry::Gone(at)) => *at,
-                    None => Moment::default(),
-                };
+                let touched =
+                    (self.family.entries.get(key)).map_or_else(Moment::default, Entry::touched);
                 let may_doubt = cell.is_none() && self.step.may_have_forgotten;
                 self.is_by(touched, Moment::at(*since)) && !(may_doubt && self.guesses.guess())
             }
@@ -117,16 +115,16 @@ impl Attempt<'_> {
     }
 
     fn write(&mut self, key: &Key, value: Bytes, expires: Option<Moment>) -> Expected {
-        let (version, length) = (self.time, value.len());
-        let entry = match expires.is_some_and(|expires| self.is_by(expires, version)) {
-            true => Entry::Gone(version),
-            false => Entry::Held(Cell {
-                value,
-                version,
-                expires,
-            }),
+        let (version, length) = (self.version, value.len());
+        let cell = Cell {
+            value,
+            version,
+            expires,
         };
-        self.set(key, entry);
+        match expires.is_some_and(|expires| self.is_by(expires, self.time)) {
+            true => self.delete(key),
+            false => self.set(key, Entry::Held(cell)),
+        }
         Expected::Written { version, length }
     }
 
@@ -150,7 +148,7 @@ impl Attempt<'_> {
                 length: cell.value.len(),
             },
             None => {
-                self.set(from, Entry::Gone(self.time));
+                self.delete(from);
                 self.write(to, cell.value, cell.expires)
             }
         }

@@ -2,7 +2,9 @@
 //! In these the group's time and the true time count from the same zero.
 
 mod expiry;
+mod journal;
 mod order;
+mod scattered;
 mod transactions;
 mod verbs;
 mod watches;
@@ -12,7 +14,7 @@ use skerry_command::{
     Verb,
 };
 
-use super::{Episode, History, Window};
+use super::{Episode, History, Shape, Window};
 use crate::job::{Ending, Job, key, text};
 
 const EARLY: u64 = 2;
@@ -22,9 +24,13 @@ const UNEXPLAINED: &str = "not linearizable";
 const ABSENT: Answer = Answer::Item(None);
 
 fn verdict(story: &[&[Episode]]) -> Result<(), String> {
+    verdict_on(Shape::Tagged, story)
+}
+
+fn verdict_on(shape: Shape, story: &[&[Episode]]) -> Result<(), String> {
     let mut history = History::default();
     for episode in story.concat() {
-        history.record(&key("family"), episode);
+        history.record(&key("family"), shape, episode);
     }
     history.check(DELETIONS)
 }
