@@ -128,6 +128,11 @@ impl Locks {
         self.records.insert(attempt, record);
     }
 
+    /// Whether an attempt is over here. It may not say so once its own coordinator has had it forgotten.
+    pub fn has_ended(&self, attempt: AttemptId) -> bool {
+        attempt.number <= self.fence || self.records.contains_key(&attempt)
+    }
+
     /// How an attempt ended. One with no record ends here, as aborted.
     pub fn verdict(&mut self, attempt: AttemptId) -> Verdict {
         if let Some(record) = self.records.get(&attempt) {
@@ -194,7 +199,12 @@ impl Locks {
             keys: record.locked.clone(),
             verdict: Some(record.verdict),
         });
-        locks.chain(records).collect()
+        let overdue = Vec::from_iter(locks.chain(records));
+
+        // These records will be forgotten while their coordinators may still be asking.
+        let decided = overdue.iter().filter(|it| it.verdict.is_some());
+        self.fence = decided.fold(self.fence, |fence, it| fence.max(it.attempt.number));
+        overdue
     }
 
     /// When the oldest lock was taken.

@@ -240,6 +240,11 @@ impl GroupState {
     pub(super) fn pronounce(&mut self, attempt: AttemptId, response: Response) -> Response {
         let decision = match response {
             Err(Refusal::Locked | Refusal::Overloaded) => return response,
+            // An earlier copy may have committed, unknown to the caller. One who hears `Forgotten`, and
+            // has no doubts of its own, sends the transaction afresh.
+            Err(Refusal::Forgotten) if self.state.locks.has_ended(attempt) => {
+                Err(Refusal::Interrupted)
+            }
             Err(refusal) => Err(refusal),
             Ok(outcome) => remembered(outcome).ok_or(skerry_command::Invalid::ReusedId.into()),
         };
