@@ -34,8 +34,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                     id: Some(id),
                     action,
                 }),
-                Mode::Read => state.read(action, false),
-                Mode::Stale => state.read(action, true),
+                Mode::Read => drop(state.read(action, false)),
+                Mode::Stale => drop(state.read(action, true)),
             }
         }
     }

@@ -5,8 +5,9 @@
 
 use std::sync::LazyLock;
 
-use skerry_command::{Action, Expiry, Operation, Verb};
-use skerry_fuzz::{GROUP, NAMESPACE, State};
+use skerry_command::commit::{AttemptId, Prepare, Step};
+use skerry_command::{Action, Expiry, Operation, Transaction, Verb};
+use skerry_fuzz::{GROUP, NAMESPACE, NOW, State};
 use skerry_router::Key;
 use skerry_state::{Command, MemoryStore, Receiver};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -16,13 +17,25 @@ const TRAILER_BYTES: usize = 9;
 
 static PAYLOAD: LazyLock<Vec<u8>> = LazyLock::new(|| {
     let mut state = State::create();
-    for (key, expiry) in [(b"a", Expiry::Never), (b"b", Expiry::After(1 << 20))] {
-        let action = Action::One(Operation {
-            key: Key::new(NAMESPACE, key),
-            verb: Verb::Increment { by: 1, expiry },
-        });
-        state.write(&Command { id: None, action });
-    }
+    state.put(b"a");
+    let key = Key::new(NAMESPACE, b"b");
+    let (by, expiry) = (1, Expiry::Never);
+    let verb = Verb::Increment { by, expiry };
+    let prepare = Step::Prepare(Prepare {
+        attempt: AttemptId {
+            number: NOW,
+            coordinator: 1,
+        },
+        home: Key::new(NAMESPACE, b"a"),
+        parts: vec![Transaction {
+            then: vec![Operation { key, verb }],
+            ..Transaction::default()
+        }],
+        waits: false,
+    });
+    let action = Action::Step(Box::new(prepare));
+    state.write(&Command { id: None, action });
+
     let mut snapshot = state.machine.snapshot(GROUP).unwrap();
     let chunk = snapshot.next_chunk().unwrap().unwrap();
     chunk[..chunk.len() - TRAILER_BYTES].to_vec()

@@ -221,6 +221,9 @@ fn validate_step(step: &Step) -> Result<(), Invalid> {
     let has_keys = |part: &Transaction| part.keys().next().is_some();
     let is_routable = step.routing_key().is_some() && step.parts().iter().all(has_keys);
     require(is_routable, Invalid::EmptyTransaction)?;
+    if let Some((one, other)) = step.parts().iter().find_map(Transaction::separable_keys) {
+        return Err(Invalid::Separable(shown(one), shown(other)));
+    }
     let most = limits::REQUEST_BYTES + STEP_ALLOWANCE;
     at_most(step.size(), most, Invalid::RequestTooLarge)
 }
