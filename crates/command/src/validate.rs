@@ -156,7 +156,10 @@ impl Action {
 impl Transaction {
     /// Checks that a cluster of this level can run it.
     pub fn validate_at(&self, level: Level) -> Result<(), Invalid> {
-        match self.separable_keys().filter(|_| level < Level::TWO) {
+        match (level < Level::TWO)
+            .then(|| self.separable_keys())
+            .flatten()
+        {
             Some((one, other)) => Err(Invalid::NotFinalized(shown(one), shown(other))),
             None => Ok(()),
         }

@@ -197,7 +197,8 @@ fn report(group: &LocalGroup) -> GroupReport {
         level: group.level,
         history_revision: group.upkeep.history_revision,
         keys: group.size.keys,
-        bytes: group.size.bytes,
+        bytes: group.size.bytes + group.size.history_bytes,
+        history_bytes: group.size.history_bytes,
         requests: group.requests,
         request_bytes: group.request_bytes,
     }

@@ -74,6 +74,8 @@ pub struct GroupLayout {
     pub keys: u64,
     /// An estimate of its bytes.
     pub bytes: u64,
+    /// How many of those are history.
+    pub history_bytes: u64,
     /// Its smoothed load.
     pub load: Load,
     /// The node that its leadership is pinned to.
@@ -215,6 +217,7 @@ impl GroupLayout {
             busy: false,
             keys: 0,
             bytes: 0,
+            history_bytes: 0,
             load: Load::default(),
             pin: None,
             preferred_leader: None,
@@ -232,6 +235,24 @@ impl GroupLayout {
     /// The directory always passes.
     pub(crate) fn fits_in(&self, spare_bytes: u64) -> bool {
         self.is_directory() || self.bytes.saturating_mul(2) < spare_bytes
+    }
+
+    /// The size of its keys and values, which is what a split divides.
+    pub fn data_bytes(&self) -> u64 {
+        self.bytes.saturating_sub(self.history_bytes)
+    }
+
+    /// A node that is up, and has no room for the copy of the history that a split makes. Its store
+    /// would wait for that room, and meanwhile could not even sync a deletion.
+    pub(crate) fn too_full_to_split(&self, layout: &Layout) -> Option<NodeId> {
+        let members = self
+            .route
+            .roster
+            .members()
+            .filter(|_| self.history_bytes > 0);
+        let mut hosts = members.filter_map(|member| layout.host(member.node));
+        let is_short = |host: &&Host| host.is_up() && host.spare_bytes / 2 < self.history_bytes;
+        hosts.find(is_short).map(|host| host.id)
     }
 
     /// Whether it is the directory.

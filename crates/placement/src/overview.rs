@@ -317,7 +317,7 @@ impl Overview<'_> {
                 groups: groups().count(),
                 replicas: namespace.replicas,
                 keys: groups().map(|group| group.keys).sum(),
-                bytes: groups().map(|group| group.bytes).sum(),
+                bytes: groups().map(|group| group.data_bytes()).sum(),
             }
         };
         self.directory.namespaces().map(summary).collect()
@@ -389,7 +389,7 @@ impl Overview<'_> {
             learners: group.learners().collect(),
             under_replicated: self.is_under_replicated(group),
             keys: group.keys,
-            bytes: group.bytes,
+            bytes: group.data_bytes(),
             requests_per_second: rounded(group.load.requests),
             bytes_per_second: rounded(group.load.bytes),
             lag: slots.clone().max().unwrap_or(0) - slots.min().unwrap_or(0),

@@ -206,6 +206,8 @@ pub struct GroupReport {
     pub keys: u64,
     /// An estimate of its bytes.
     pub bytes: u64,
+    /// How many of those are history.
+    pub history_bytes: u64,
     /// The requests that it has taken since the node started.
     pub requests: u64,
     /// The bytes of the writes among them.

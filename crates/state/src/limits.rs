@@ -70,7 +70,7 @@ impl Limits {
             sweep_rows: 2_000,
             deletions: 256,
             pin_lifetime: Duration::from_secs(60 * 60),
-            lock_bytes: 32 << 20,
+            lock_bytes: 48 << 20,
             lock_patience: Duration::from_millis(750),
         }
     }

@@ -129,6 +129,9 @@ pub struct Size {
     pub keys: u64,
     /// How many bytes of keys and values.
     pub bytes: u64,
+    /// How many bytes of history. The replicated state counts them, so a tally does not.
+    #[serde(skip)]
+    pub history_bytes: u64,
 }
 
 /// One row of the directory, as it now stands.

@@ -27,7 +27,8 @@ const DOUBLINGS: u32 = 5;
 /// Timeouts and caps. None of them bears on safety.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// A transaction is refused while those that have not ended hold this many bytes.
+    /// A transaction is refused while those that have not ended hold this many bytes. The values that
+    /// they have read may take as much again.
     pub bytes: usize,
     /// How long a step keeps trying.
     pub step_timeout: Duration,
@@ -82,6 +83,8 @@ pub struct TransactionCoordinator<T> {
     /// The writes that have no outcome yet.
     by_name: BTreeMap<RequestName, RunId>,
     bytes: usize,
+    /// The values that runs have read, and hold until their other steps end.
+    read_bytes: usize,
     queue: Queue,
     /// The runs that try at the next flush, and those that pause first.
     ready: VecDeque<RunId>,
@@ -101,6 +104,7 @@ impl<T> TransactionCoordinator<T> {
             last_run: 0,
             by_name: BTreeMap::new(),
             bytes: 0,
+            read_bytes: 0,
             queue: Queue::default(),
             ready: VecDeque::new(),
             pausing: BTreeSet::new(),
@@ -162,8 +166,17 @@ impl<T> TransactionCoordinator<T> {
         let (result, out) = (step_outcome(result), &mut self.outbox);
         match out.take_sender(step) {
             Sender::Run(run, parts) => {
+                // The oldest always goes on, or large reads could keep turning each other away.
+                let is_oldest = self.entries.keys().next() == Some(&run);
+                let may_hold_values = is_oldest || self.read_bytes < self.limits.bytes;
                 let entry = self.entries.get_mut(&run).expect("it awaits the step");
-                if let Some(ending) = entry.run.finish(parts, result, out) {
+                self.read_bytes -= entry.run.read_bytes;
+                let ending = entry.run.finish(parts, result, may_hold_values, out);
+                if ending.is_some() {
+                    entry.run.clear();
+                }
+                self.read_bytes += entry.run.read_bytes;
+                if let Some(ending) = ending {
                     self.end_round(now, run, ending);
                 }
             }

@@ -33,6 +33,8 @@ pub(crate) struct Run {
     /// The parts whose locks an attempt waits for, one step after another. It asks for the rest all at
     /// once, and gives up if any is locked. Those are then contended in the next attempt.
     contended: Vec<bool>,
+    /// The length of the values that the present read or attempt has been given.
+    pub read_bytes: usize,
     round: Round,
 }
 
@@ -45,7 +47,6 @@ struct Round {
     /// The parts that a step has listed, and that may therefore be locked.
     sent: Vec<bool>,
     unanswered: usize,
-    read_bytes: usize,
     written_bytes: u64,
     /// Why it will come to nothing, once its steps have ended.
     setback: Option<Setback>,
@@ -84,6 +85,7 @@ impl Run {
             plan,
             request_id,
             fingerprint,
+            read_bytes: 0,
             round: Round::default(),
         }
     }
@@ -110,6 +112,11 @@ impl Run {
             sent: vec![false; parts],
             ..Round::default()
         };
+    }
+
+    /// Lets go of all that the last read or attempt was given.
+    pub fn clear(&mut self) {
+        (self.round, self.read_bytes) = (Round::default(), 0);
     }
 
     /// Sends what may go next, if any part is not yet prepared.
@@ -185,13 +192,14 @@ impl Run {
         &mut self,
         parts: Range<usize>,
         result: Result<StepOutcome>,
+        may_hold_values: bool,
         out: &mut Outbox,
     ) -> Option<Ending> {
         self.round.unanswered -= 1;
         if let Phase::Deciding(attempt) = self.round.phase {
             return Some(self.take_decision(attempt, result, out));
         }
-        if let Err(setback) = self.take_votes(parts, result, out) {
+        if let Err(setback) = self.take_votes(parts, result, may_hold_values, out) {
             // A refusal outranks a conflict, since another try would only meet it again.
             if !matches!(self.round.setback, Some(Setback::Refused(_))) {
                 self.round.setback = Some(setback);
@@ -212,31 +220,38 @@ impl Run {
         &mut self,
         parts: Range<usize>,
         result: Result<StepOutcome>,
+        may_hold_values: bool,
         out: &mut Outbox,
     ) -> Result<(), Setback> {
         let StepOutcome::Voted {
             votes,
             time,
             written,
+            met_lock,
         } = result.map_err(refused)?
         else {
             return Err(refused(unexpected()));
         };
         if votes.is_empty() {
-            if let Phase::Preparing(_) = self.round.phase {
+            // After a backup's hold, taking every group in turn would only make the next attempt slow.
+            if let (Phase::Preparing(_), true) = (&self.round.phase, met_lock) {
                 self.contended[parts].fill(true);
             }
             return Err(Setback::Conflict);
         }
 
+        let read = votes.iter().map(values_read).sum::<usize>();
+        if read > 0 && !may_hold_values {
+            return Err(Setback::Refused(Refusal::Overloaded));
+        }
         let round = &mut self.round;
-        round.read_bytes += votes.iter().map(values_read).sum::<usize>();
+        self.read_bytes += read;
         round.written_bytes += written;
-        if round.read_bytes > limits::RESPONSE_BYTES {
-            return Err(too_large(&Failure::ResponseTooLarge));
+        if self.read_bytes > limits::RESPONSE_BYTES {
+            return Err(too_large(Failure::ResponseTooLarge));
         }
         if round.written_bytes > limits::WRITTEN_BYTES as u64 {
-            return Err(too_large(&Failure::WriteTooLarge));
+            return Err(too_large(Failure::WriteTooLarge));
         }
 
         let rest = parts.end.min(parts.start + votes.len())..parts.end;
@@ -299,8 +314,11 @@ impl Run {
             locked: self.locked(),
         });
         // The home remembers the values that were read, for a retry.
-        if self.round.read_bytes > 0 && step.size() > limits::REQUEST_BYTES {
-            return Some(self.give_up(too_large(&Failure::ResponseTooLarge)));
+        if self.read_bytes > 0 && step.size() > limits::REQUEST_BYTES {
+            return Some(self.give_up(too_large(
+                "the transaction and the values that it reads add up past the limit of 8 MiB; read \
+                 those by themselves",
+            )));
         }
         (self.round.phase, self.round.unanswered) = (Phase::Deciding(attempt), 1);
         out.send(Sender::Run(self.id, 0..0), step, self.request_id);
@@ -394,8 +412,8 @@ fn values_read(vote: &Vote) -> usize {
 }
 
 /// A refusal, and not an outcome, since an earlier copy of the request may have taken effect.
-fn too_large(failure: &Failure) -> Setback {
-    Setback::Refused(Refusal::Invalid(failure.to_string()))
+fn too_large(why: impl ToString) -> Setback {
+    Setback::Refused(Refusal::Invalid(why.to_string()))
 }
 
 fn refused(error: Error) -> Setback {

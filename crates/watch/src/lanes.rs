@@ -31,7 +31,6 @@ pub(crate) struct Lanes {
     lanes: BTreeMap<LaneId, Lane>,
     /// The lanes that have an ask waiting and room for it, in turn.
     ready: VecDeque<LaneId>,
-    pub reading: usize,
 }
 
 impl Lane {
@@ -45,6 +44,12 @@ impl Lanes {
         self.change(id, |lane| lane.waiting.push_back(ask));
     }
 
+    /// For a watcher that is catching up. If it waited its turn again, it would be as far behind as
+    /// before, and so would all the others, for ever.
+    pub fn push_first(&mut self, id: LaneId, ask: Ask) {
+        self.change(id, |lane| lane.waiting.push_front(ask));
+    }
+
     pub fn has_ready(&self) -> bool {
         !self.ready.is_empty()
     }
@@ -55,13 +60,11 @@ impl Lanes {
         let lane = self.lanes.get_mut(&id).expect("it is ready");
         let ask = lane.waiting.pop_front().expect("it is ready");
         lane.reading += 1;
-        self.reading += 1;
         self.ready.extend(lane.is_ready().then_some(id));
         Some((id, ask))
     }
 
     pub fn end(&mut self, id: LaneId) {
-        self.reading -= 1;
         self.change(id, |lane| lane.reading -= 1);
     }
 

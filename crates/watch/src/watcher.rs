@@ -17,7 +17,8 @@ pub struct WatcherId(pub(crate) u64);
 /// What a watcher takes at once. With no events, it is progress.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Batch {
-    /// Those of one tag are in order, and those of one command to one tag are in one batch.
+    /// Those of one tag are in order, and those of one command to one tag are in one batch. The
+    /// initial keys are no snapshot: they may show some of a command's changes, and the rest then follow.
     pub events: Vec<Event>,
     /// Resumes the watch after exactly these events.
     pub token: String,

@@ -49,6 +49,8 @@ pub(super) struct Link {
     /// The sequences of the requests that wait to be sent.
     pub queue: VecDeque<u64>,
     calls: usize,
+    /// How many of those wait for changes. They cost the node nothing, so they are outside the window.
+    waiting: usize,
     bytes: usize,
     window: usize,
     outcomes: usize,
@@ -68,6 +70,7 @@ impl Link {
             state: State::Untried,
             queue: VecDeque::new(),
             calls: 0,
+            waiting: 0,
             bytes: 0,
             window: limits.calls_in_flight,
             outcomes: 0,
@@ -167,7 +170,8 @@ impl Link {
 
     /// The next request in the queue, if there is room for it.
     pub fn next_to_send(&mut self) -> Option<u64> {
-        let has_room = self.calls < self.window && self.bytes < self.limits.bytes_in_flight;
+        let has_room =
+            self.calls - self.waiting < self.window && self.bytes < self.limits.bytes_in_flight;
         if self.state == State::Up && has_room {
             self.queue.pop_front()
         } else {
@@ -175,17 +179,19 @@ impl Link {
         }
     }
 
-    pub fn sent(&mut self, now: Duration, size: usize) {
+    pub fn sent(&mut self, now: Duration, size: usize, waits: bool) {
         if self.calls == 0 && self.pinged.is_none() {
             self.ping_at = now + PING_AFTER;
         }
         self.calls += 1;
+        self.waiting += usize::from(waits);
         self.bytes += size;
     }
 
     /// A call is no longer awaited.
-    pub fn settled(&mut self, size: usize) {
+    pub fn settled(&mut self, size: usize, waits: bool) {
         self.calls -= 1;
+        self.waiting -= usize::from(waits);
         self.bytes -= size;
     }
 

@@ -301,7 +301,7 @@ impl<T> Core<T> {
 
                 request.begin(Attempt { node, since: now });
                 self.sweep_at = self.sweep_at.min(request.next_check());
-                link.sent(now, request.size);
+                link.sent(now, request.size, request.waits());
                 batch.push(request.call(self.id, sequence, clock, finished_below));
 
                 bytes += request.size;
@@ -323,7 +323,7 @@ impl<T> Core<T> {
         if let Some(attempt) = request.attempt
             && let Some(link) = self.links.get_mut(&attempt.node)
         {
-            link.settled(request.size);
+            link.settled(request.size, request.waits());
         }
         Some(request)
     }

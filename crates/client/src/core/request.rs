@@ -156,6 +156,11 @@ impl<T> Pending<T> {
         self.writes && self.submission.id.is_none()
     }
 
+    /// Whether its group keeps it until there are changes.
+    pub fn waits(&self) -> bool {
+        self.submission.action.waits_after().is_some()
+    }
+
     pub fn may_have_run(&self) -> bool {
         self.writes && (self.in_doubt || self.attempt.is_some())
     }
@@ -173,7 +178,7 @@ impl<T> Pending<T> {
     /// When it times out or is due for a resend, whichever is first.
     pub fn next_check(&self) -> Duration {
         let patience = RESEND_AFTER * (1 << self.resends.min(4));
-        let wait = (self.submission.action.waits_after()).map_or(Duration::ZERO, |_| LONGEST_WAIT);
+        let wait = LONGEST_WAIT * u32::from(self.waits());
         let resend = self.attempt.map(|attempt| attempt.since + wait + patience);
         resend.map_or(self.deadline, |resend| resend.min(self.deadline))
     }

@@ -36,7 +36,7 @@ impl<T> Core<T> {
         }
     }
 
-    fn succeed(&mut self, now: Duration, node: NodeId, sequence: u64, outcome: Outcome) {
+    fn succeed(&mut self, now: Duration, node: NodeId, sequence: u64, mut outcome: Outcome) {
         let Some(request) = self.remove(sequence) else {
             return;
         };
@@ -48,12 +48,16 @@ impl<T> Core<T> {
                 self.routing.learn(route, Some(node));
             }
         }
-        let leader = request.submission.seeks_leader().then_some(node);
-        if leader.is_some() {
-            self.found_leader(now, request.group, node);
+        if let (Outcome::Step(step), true) = (&mut outcome, request.in_doubt) {
+            step.allow_for_earlier_copy();
         }
-        // Any node may have coordinated it.
-        let leader = leader.filter(|_| !request.submission.action.spans_tags());
+
+        // Any node may have coordinated a transaction across tags.
+        let submission = &request.submission;
+        let leader = (submission.seeks_leader() && !submission.action.spans_tags()).then_some(node);
+        if submission.seeks_leader() {
+            self.end_search(now, request.group, leader);
+        }
         self.finished.push((request.token, Ok((outcome, leader))));
     }
 
@@ -97,7 +101,7 @@ impl<T> Core<T> {
     fn await_release(&mut self, now: Duration, node: NodeId, sequence: u64, cause: Cause) {
         // The request that ends the wait may be parked behind this one.
         if let Some(request) = self.pending.get(&sequence) {
-            self.found_leader(now, request.group, node);
+            self.end_search(now, request.group, Some(node));
         }
         self.pause(now, sequence, cause);
     }
@@ -183,11 +187,12 @@ impl<T> Core<T> {
         }
     }
 
-    fn found_leader(&mut self, now: Duration, group: GroupId, node: NodeId) {
+    /// A node has served the group, so the requests that are parked may go.
+    fn end_search(&mut self, now: Duration, group: GroupId, leader: Option<NodeId>) {
         let Some(group) = self.routing.group(group) else {
             return;
         };
-        group.leader = Some(node);
+        group.leader = leader.or(group.leader);
         group.searches = 0;
         for sequence in std::mem::take(&mut group.parked) {
             self.dispatch(now, sequence);
@@ -321,7 +326,7 @@ impl<T> Core<T> {
             && let Some(link) = self.links.get_mut(&attempt.node)
         {
             request.in_doubt |= may_have_run;
-            link.settled(request.size);
+            link.settled(request.size, request.waits());
         }
     }
 

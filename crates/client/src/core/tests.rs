@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use skerry_command::commit::{AttemptId, Step, StepOutcome, Verdict};
+use skerry_command::history::ReadChanges;
 use skerry_command::wire::{self, Origin, Replies, Topology};
 use skerry_command::{
-    Action, Call, ClientId, Mode, Operation, Outcome, Refusal, Reply, RequestId, Response,
-    Timestamp, Verb, limits,
+    Action, Call, ClientId, Mode, Operation, Outcome, Refusal, Reply, RequestId, Response, Scan,
+    Timestamp, Transaction, Verb, limits,
 };
 use skerry_router::{GroupId, Key, NamespaceId, NodeId, Roster, Route, Span};
 
@@ -413,4 +415,77 @@ fn a_request_in_a_new_namespace_waits_for_its_route() {
 
     story.learn(route(9, 0, Span::of_namespace(namespace)));
     assert_eq!(story.calls_to(A)[0].group, GroupId(9));
+}
+
+#[test]
+fn a_forgotten_decision_after_a_lost_reply_is_not_taken_for_a_refusal() {
+    let decided = |refusal| {
+        Ok(Outcome::Step(Box::new(StepOutcome::Decided {
+            verdict: Verdict::Abort,
+            fence: Timestamp(0),
+            decision: Err(refusal),
+        })))
+    };
+    let (number, coordinator) = (Timestamp(1), 1);
+    let step = Step::Inquire {
+        attempt: AttemptId {
+            number,
+            coordinator,
+        },
+        home: Key::new(NAMESPACE, b"x"),
+    };
+    let mut story = Story::new();
+    story.submit(2, &Submission::new(Action::Step(Box::new(step)), TIMEOUT));
+
+    let calls = story.calls_to(A);
+    story.answer(A, &calls[..1], decided(Refusal::Forgotten));
+    story.answer(A, &calls[1..], Err(Refusal::Interrupted));
+    let (node, again) = story.next();
+    story.answer(node, &again, decided(Refusal::Forgotten));
+
+    let told = story.results.into_iter().map(Result::unwrap);
+    assert!(told.eq([Refusal::Forgotten, Refusal::Interrupted].map(|it| decided(it).unwrap())));
+}
+
+#[test]
+fn a_node_that_coordinates_a_transaction_is_not_taken_for_a_leader() {
+    let delete = |name: &str| Operation {
+        key: Key::new(NAMESPACE, name.as_bytes()),
+        verb: Verb::Delete { check: None },
+    };
+    let across = Action::Transaction(Box::new(Transaction {
+        then: vec![delete("x"), delete("y")],
+        ..Transaction::default()
+    }));
+    let mut story = Story::new();
+    story.submit(1, &Submission::new(across, TIMEOUT));
+    let coordinated = story.calls_to(A);
+
+    story.submit(1, &write());
+    let calls = story.calls_to(A);
+    story.answer(A, &calls, not_leader(B));
+    let calls = story.calls_to(B);
+    story.answer(B, &calls, DONE);
+
+    story.answer(A, &coordinated, DONE);
+    story.submit(1, &write());
+    assert_eq!(story.calls_to(B).len(), 1);
+}
+
+#[test]
+fn reads_that_wait_for_changes_leave_the_window_to_other_calls() {
+    let mut story = Story::with(Limits {
+        calls_in_flight: 8,
+        ..Limits::default()
+    });
+    let wait = Action::Changes(Box::new(ReadChanges {
+        keys: Scan::of_span(Span::of_namespace(NAMESPACE)),
+        after: Some(Timestamp(1)),
+        wait_after: Some(1),
+    }));
+    story.submit(20, &Submission::new(wait, TIMEOUT));
+    assert_eq!(story.calls_to(A).len(), 20);
+
+    story.submit(10, &write());
+    assert_eq!(story.calls_to(A).len(), 8);
 }

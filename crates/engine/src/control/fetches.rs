@@ -58,7 +58,10 @@ impl Replicas {
     /// Pulls a snapshot, now or once it has its turn. A missing replica is asked for again instead.
     pub(crate) fn fetch(&mut self, host: &mut Host, group: GroupId, from: NodeId) {
         if self.may_fetch(host, group) {
-            let held = self.groups.get(&group).map_or(0, |it| it.size.bytes);
+            let held = self
+                .groups
+                .get(&group)
+                .map_or(0, |it| it.size.bytes + it.size.history_bytes);
             let most_bytes = match group {
                 GroupId::DIRECTORY => u64::MAX,
                 // It was here before, perhaps past the mark.

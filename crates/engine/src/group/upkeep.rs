@@ -91,17 +91,20 @@ impl LocalGroup {
     }
 
     pub(super) fn sweep(&mut self, host: &mut Host) {
+        // Sweeps must not pile up in a group that cannot propose. But a dead coordinator's locks wait
+        // for one, so a busy group does not put it off for long.
+        if !self.writes.has_drafts() && (!self.replica.may_propose() || host.is_backlogged()) {
+            self.upkeep.sweep_not_before = host.time() + host.limits.sweep_pause;
+            return;
+        }
+
         // The state reports on each sweep. Only if this one is lost does this wait run out.
         self.upkeep.sweep_not_before = host.time() + host.limits.paxos.longest_pause;
-
-        // Sweeps must not pile up in a group that cannot propose.
-        if self.replica.may_propose() && !host.is_backlogged() {
-            if let Some(setting) = self.new_history(host) {
-                self.draft(&control(Control::SetHistory(setting)), None, 0, host);
-            }
-            self.draft(&control(Control::Sweep), None, 0, host);
-            host.events.count(Event::Swept);
+        if let Some(setting) = self.new_history(host) {
+            self.draft(&control(Control::SetHistory(setting)), None, 0, host);
         }
+        self.draft(&control(Control::Sweep), None, 0, host);
+        host.events.count(Event::Swept);
     }
 }
 

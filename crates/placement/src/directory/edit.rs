@@ -53,7 +53,9 @@ pub enum EditError {
     TooManyReplicas { replicas: u32, nodes: usize },
     #[error("{0} while a node may still go back to 0.1.0; run `skerry upgrade finalize` first")]
     NotFinalized(&'static str),
-    #[error("the history is out of range; keep from 1 second to 365 days, and from 1 KiB to 4 GiB")]
+    #[error(
+        "the history is out of range; keep from 1 second to 365 days, and from 1 KiB to 256 MiB"
+    )]
     Retention,
     #[error("a node has joined or left meanwhile; try again")]
     NodesChanged,

@@ -13,8 +13,8 @@ use super::rows::{Counter, Row};
 use super::{Directory, EditError, Namespace, Node, Unfinished};
 
 const HISTORY_SECONDS: RangeInclusive<u64> = 1..=365 * 24 * 60 * 60;
-/// A split copies a group's history, and a snapshot carries it.
-const HISTORY_BYTES: RangeInclusive<u64> = 1 << 10..=4 << 30;
+/// A split copies a group's history in one sync, which the new half waits for.
+const HISTORY_BYTES: RangeInclusive<u64> = 1 << 10..=256 << 20;
 
 /// What a namespace is created with.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

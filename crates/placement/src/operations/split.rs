@@ -31,6 +31,12 @@ pub(super) fn plan(
         ));
     }
 
+    if let Some(node) = group.too_full_to_split(overview.layout) {
+        return Err(CommandError::Refused(format!(
+            "a split copies the group's history, and node {node} has no room for that; add room, or \
+             keep less with `skerry namespace set --history`"
+        )));
+    }
     let at = at.map(|key| boundary(&group.route, key)).transpose()?;
     Ok(CommandStep::Split(group.route.clone(), at))
 }

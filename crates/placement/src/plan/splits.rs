@@ -40,8 +40,9 @@ impl SplitWatch {
         layout: &Layout,
         settings: &Settings,
     ) -> Vec<(GroupId, Reason)> {
-        let is_large =
-            |group: &GroupLayout| settings.split_size > 0 && group.bytes > settings.split_size;
+        let is_large = |group: &GroupLayout| {
+            settings.split_size > 0 && group.data_bytes() > settings.split_size
+        };
         let is_busy = |group: &GroupLayout| {
             settings.split_load > 0 && group.load.requests > settings.split_load as f64
         };
@@ -61,7 +62,8 @@ impl SplitWatch {
             }
             let watched = self.groups.entry(group.id()).or_default();
             watched.busy_since = is_busy(group).then(|| watched.busy_since.unwrap_or(now));
-            if now < watched.rests_until || group.leader.is_none() || group.busy {
+            let must_wait = now < watched.rests_until || group.leader.is_none() || group.busy;
+            if must_wait || group.too_full_to_split(layout).is_some() {
                 continue;
             }
 

@@ -204,6 +204,7 @@ impl View {
                 level: evidence.level,
                 keys: sized.map_or(0, |report| report.keys),
                 bytes: sized.map_or(0, |report| report.bytes),
+                history_bytes: sized.map_or(0, |report| report.history_bytes),
                 load: meter.read(now, watched),
                 pin: directory.pin(id),
                 preferred_leader: preferred.map(|(node, _)| node),

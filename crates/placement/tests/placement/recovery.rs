@@ -29,6 +29,7 @@ fn plan(rows: &Rows, survivors: &[(u32, &[Replica])]) -> Recovery {
             salvageable: chosen,
             level: Level::LATEST,
             history_revision: 0,
+            history_bytes: 0,
             keys: 0,
             bytes: 0,
             requests: 0,

@@ -219,6 +219,7 @@ impl Toy {
             salvageable: 0,
             level: Level::LATEST,
             history_revision: 0,
+            history_bytes: 0,
             keys: 0,
             bytes: group.bytes,
             requests: if group.leader == node {

@@ -76,6 +76,7 @@ impl From<Report> for NodeReport {
             salvageable: it.chosen,
             level: Level::ONE,
             history_revision: 0,
+            history_bytes: 0,
             keys: it.keys,
             bytes: it.bytes,
             requests: it.requests,

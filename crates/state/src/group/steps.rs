@@ -40,13 +40,13 @@ impl GroupState {
                     Step::Decide(decide) => !self.is_fenced(decide.attempt),
                     _ => true,
                 };
-                waits
-                    && step
-                        .parts()
-                        .first()
-                        .is_some_and(|it| self.has_locked_key(it))
+                waits && self.meets_lock_at(step.parts(), 0)
             }
         }
+    }
+
+    fn meets_lock_at(&self, parts: &[Transaction], index: usize) -> bool {
+        parts.get(index).is_some_and(|it| self.has_locked_key(it))
     }
 
     fn has_locked_key(&self, part: &Transaction) -> bool {
@@ -106,6 +106,7 @@ impl GroupState {
             votes.push(vote);
         }
         Ok(Outcome::Step(Box::new(StepOutcome::Voted {
+            met_lock: self.meets_lock_at(parts, votes.len()),
             votes,
             time: self.state.time,
             written: 0,
@@ -158,6 +159,7 @@ impl GroupState {
 
         turn.spent += written;
         Ok(StepOutcome::Voted {
+            met_lock: self.meets_lock_at(&prepare.parts, votes.len()),
             votes,
             time,
             written: written as u64,

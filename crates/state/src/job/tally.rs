@@ -20,6 +20,7 @@ const SAMPLE_ROWS: u64 = 64;
 const SMALL: Size = Size {
     keys: 2_048,
     bytes: 4 << 20,
+    history_bytes: 0,
 };
 /// A group is counted once estimates have covered so many times its number of keys.
 const ESTIMATES_PER_COUNT: u64 = 8;

@@ -61,6 +61,7 @@ impl<S: Store> Machine<S> {
         let half = Size {
             keys: parent_group.size.keys / 2,
             bytes: parent_group.size.bytes / 2,
+            ..parent_group.size
         };
         parent_group.size = half;
 

@@ -95,6 +95,7 @@ impl<S: Store> Machine<S> {
             let group = GroupState::decode_row(&found?.1);
             let mut group = group.ok_or_else(|| row::unreadable(&store))?;
             group.size = Tally::read(&store, group.id())?.size;
+            group.size.history_bytes = group.state.history_bytes();
             opened.push(group.announce(&limits));
             groups.insert(group);
         }

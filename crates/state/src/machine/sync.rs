@@ -83,8 +83,9 @@ impl<S: Store> Machine<S> {
 
         let (mut synced, mut layers) = (Vec::new(), Vec::new());
         for (part, tally) in written.parts {
-            let size = tally.size;
+            let mut size = tally.size;
             if let Some(group) = self.groups.open_mut(part.group, self.finished_jobs) {
+                size.history_bytes = group.state.history_bytes();
                 group.size = size;
                 group.buffer.end_sync(&part.layers);
                 for pin in &mut group.pins {

@@ -319,7 +319,8 @@ fn a_large_groups_size_stays_near_the_truth_under_overwrites_and_splits() {
         node.crash().groups[0].size,
         Size {
             keys: 8_000,
-            bytes: 160_000
+            bytes: 160_000,
+            history_bytes: 0,
         }
     );
 

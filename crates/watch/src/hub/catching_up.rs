@@ -1,6 +1,8 @@
 //! The reads that a watcher makes by itself: for each group's time, for the initial keys, and for the
 //! changes that it has missed. They are linearizable.
 
+use std::time::Duration;
+
 use skerry_command::history::Changes;
 use skerry_command::{Outcome, Page};
 use skerry_router::Span;
@@ -9,6 +11,10 @@ use super::{Hub, Reader};
 use crate::lanes::{Ask, LaneId};
 use crate::watcher::{Watcher, place_of};
 use crate::{WatchError, WatcherId};
+
+/// A read that takes longer waits for a group that is out of reach. It then stops counting towards the
+/// limit, or a few such groups would hold up the watchers of all others.
+const COUNTED_FOR: Duration = Duration::from_millis(250);
 
 /// The span that a watcher with no read under way reads next.
 pub(super) fn unread(watcher: &Watcher) -> Span {
@@ -60,7 +66,7 @@ impl Hub {
         (self.watchers.get(&ask.watcher)).is_some_and(|it| it.round == ask.round)
     }
 
-    pub(super) fn begin_ask(&mut self, lane: LaneId, ask: Ask) {
+    pub(super) fn begin_ask(&mut self, now: Duration, lane: LaneId, ask: Ask) {
         if !self.is_wanted(&ask) {
             return self.lanes.end(lane);
         }
@@ -71,7 +77,8 @@ impl Hub {
             return self.lanes.end(lane);
         }
         let action = watcher.read(&ask.span);
-        self.send(Reader::Watcher(lane, ask), action);
+        let read = self.send(Reader::Watcher(lane, ask), action);
+        self.counted.insert(read, now + COUNTED_FOR);
     }
 
     pub(super) fn finish_ask(
@@ -165,22 +172,28 @@ impl Hub {
             watcher.follow(&span, &page.events, place_of(page));
         });
         if page.slot.is_none() || !self.join_feed(id, &span, page) {
-            self.ask_whole(id, span);
+            let (lane, ask) = self.ask_for(id, span);
+            self.lanes.push_first(lane, ask);
         }
         Ok(())
     }
 
     /// Asks for a span in one read.
     pub(super) fn ask_whole(&mut self, id: WatcherId, span: Span) {
+        let (lane, ask) = self.ask_for(id, span);
+        self.lanes.push(lane, ask);
+    }
+
+    fn ask_for(&mut self, watcher: WatcherId, span: Span) -> (LaneId, Ask) {
         let lane = self.routes.find(&span.start).map(|route| route.group);
-        let (watcher, round) = (id, self.watcher(id).round);
-        self.lanes.push(
+        let round = self.watcher(watcher).round;
+        (
             lane,
             Ask {
                 watcher,
                 round,
                 span,
             },
-        );
+        )
     }
 }

@@ -108,6 +108,8 @@ pub struct Hub {
     feeds: BTreeMap<Key, Feed>,
     lanes: Lanes,
     readers: BTreeMap<ReadId, Reader>,
+    /// The reads that count towards [`Limits::reads`], and until when.
+    counted: BTreeMap<ReadId, Duration>,
     /// The watchers that have events to take, by how long they have had them.
     outboxes: BTreeMap<u64, WatcherId>,
     bytes: usize,
@@ -130,6 +132,7 @@ impl Hub {
             feeds: BTreeMap::new(),
             lanes: Lanes::default(),
             readers: BTreeMap::new(),
+            counted: BTreeMap::new(),
             outboxes: BTreeMap::new(),
             bytes: 0,
             progress: BTreeSet::new(),
@@ -208,6 +211,7 @@ impl Hub {
     /// Takes the result of a read.
     pub fn finish(&mut self, read: ReadId, result: skerry_client::Result<Outcome>) {
         let result = result.map_err(WatchError::from);
+        self.counted.remove(&read);
         match self.readers.remove(&read).expect("a read ends once") {
             Reader::Watcher(lane, ask) => self.finish_ask(lane, ask, result),
             Reader::Feed(start, serial) => self.finish_feed(&start, serial, result),
@@ -216,7 +220,7 @@ impl Hub {
 
     /// Whether it needs a flush before its deadline.
     pub fn has_work(&self) -> bool {
-        self.lanes.has_ready() && self.lanes.reading < self.limits.reads
+        self.lanes.has_ready() && self.counted.len() < self.limits.reads
     }
 
     /// Ends a turn.
@@ -228,17 +232,24 @@ impl Hub {
             self.watcher(id).owes_progress = true;
             self.effects.woken.insert(id);
         }
+        self.counted.retain(|_, until| *until > now);
         while self.has_work()
             && let Some((lane, ask)) = self.lanes.begin()
         {
-            self.begin_ask(lane, ask);
+            self.begin_ask(now, lane, ask);
         }
         take(&mut self.effects)
     }
 
     /// When to flush again, even with no input.
     pub fn deadline(&self) -> Option<Duration> {
-        self.progress.first().map(|&(at, _)| at)
+        let room = self
+            .counted
+            .values()
+            .next()
+            .filter(|_| self.lanes.has_ready());
+        let progress = self.progress.first().map(|(at, _)| at);
+        room.into_iter().chain(progress).min().copied()
     }
 
     /// Gauges, at no cost.
@@ -339,11 +350,12 @@ impl Hub {
         take(&mut watcher.outbox)
     }
 
-    fn send(&mut self, reader: Reader, action: Action) {
+    fn send(&mut self, reader: Reader, action: Action) -> ReadId {
         let read = self.next_serial() as ReadId;
         self.readers.insert(read, reader);
         let submission = Submission::new(action, self.limits.timeout);
         self.effects.reads.push((read, submission));
+        read
     }
 
     fn watcher(&mut self, id: WatcherId) -> &mut Watcher {
