@@ -7,9 +7,6 @@ use skerry_router::Key;
 
 use crate::{Result, Rows, View, row};
 
-/// A row, and a page, ends with the command that takes it past this size. Neither is ever cut within
-/// a command, since a place in the history is a command's time.
-pub(crate) const ROW_BYTES: usize = 256 << 10;
 /// A page ends after looking at this much, whether or not it kept any of it.
 const EXAMINED_BYTES: usize = 4 << 20;
 
@@ -48,12 +45,13 @@ pub(crate) fn is_readable(row: &[u8]) -> bool {
 }
 
 /// Fills a page that has no events from `rows`, which are those after the read's time. The page's own
-/// time is lowered if they do not all fit.
+/// time is lowered if they do not all fit in `page_bytes`.
 pub(crate) fn fill(
     page: &mut Changes,
     read: &ReadChanges,
     rows: Rows<'_>,
     source: &dyn View,
+    page_bytes: usize,
 ) -> Result<()> {
     let Some(span) = page.span.intersection(&read.keys.span) else {
         return Ok(());
@@ -86,7 +84,7 @@ pub(crate) fn fill(
         }
 
         examined += row.len();
-        if kept >= ROW_BYTES || examined >= EXAMINED_BYTES {
+        if kept >= page_bytes || examined >= EXAMINED_BYTES {
             (page.time, page.slot) = (row::history_time(&row_key), None);
             break;
         }

@@ -19,6 +19,10 @@ pub struct Limits {
     pub chunk_bytes: usize,
     /// A batch of at least this many bytes is spread over several threads, by group.
     pub parallel_bytes: Option<usize>,
+    /// How many of a group's newest rows of history are found without a search.
+    pub recent_rows: usize,
+    /// The most buffered rows of history that are copied for one page, which then ends with them.
+    pub copied_rows: usize,
 
     /// How long outcomes are remembered, and how far ahead a request's time may be.
     pub retention: Duration,
@@ -42,6 +46,10 @@ pub struct Limits {
     pub lock_bytes: usize,
     /// How old a lock or a record is when the group's leader takes over from its coordinator.
     pub lock_patience: Duration,
+    /// A row of history ends with the command that takes it to this size, and a page of changes with
+    /// the row that does. Neither is cut within a command, since a place in the history is a
+    /// command's time.
+    pub history_row_bytes: usize,
 }
 
 impl Limits {
@@ -62,6 +70,8 @@ impl Limits {
             reply_bytes: share(32),
             chunk_bytes: 1 << 20,
             parallel_bytes: None,
+            recent_rows: 32,
+            copied_rows: 4_096,
             retention: Duration::from_secs(10 * 60),
             session_bytes: 16 << 20,
             slot_bytes: 32 << 20,
@@ -72,6 +82,7 @@ impl Limits {
             pin_lifetime: Duration::from_secs(60 * 60),
             lock_bytes: 48 << 20,
             lock_patience: Duration::from_millis(750),
+            history_row_bytes: 256 << 10,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 mod agreement;
 mod disks;
+mod events;
 mod history;
 mod journal;
 mod marks;
@@ -11,6 +12,7 @@ mod order;
 mod tests;
 
 pub use agreement::{Agreement, Forcing};
+pub use events::{EventLog, Trail};
 pub use history::{Episode, History, Shape};
 pub use marks::mark;
 pub use model::Window;

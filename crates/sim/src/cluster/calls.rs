@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use skerry_client::core::{Core, Submission, Target};
+use skerry_client::core::{Core, Limits, Submission, Target};
 use skerry_command::wire::{Origin, Replies};
 use skerry_command::{Call, ClientId, Mode, Refusal, Reply, Request, Response, Ticket};
 use skerry_engine::Input;
@@ -69,8 +69,12 @@ impl Cluster {
     }
 
     pub(super) fn add_client_in(&mut self, host: Option<NodeId>) -> usize {
+        self.add_client_with(host, self.setup.client)
+    }
+
+    pub(super) fn add_client_with(&mut self, host: Option<NodeId>, limits: Limits) -> usize {
         let id = ClientId(self.random.u128(..).to_be_bytes());
-        let core = Core::new(id, self.random.u64(..), host, self.setup.client);
+        let core = Core::new(id, self.random.u64(..), host, limits);
         self.clients.add(core, host)
     }
 

@@ -67,7 +67,19 @@ impl Cluster {
         read: ReadId,
         result: skerry_client::Result<Outcome>,
     ) {
+        if let Ok(Outcome::Changes(page)) = &result {
+            if page.slot.is_none() {
+                self.reach("changes: page cut");
+            }
+            if self.setup.state.recent_rows == 0 && !page.events.is_empty() {
+                self.reach("changes: found by a search");
+            }
+        }
+        let before = self.watch_stats(node).bytes;
         self.tell_hub(node, |hub, _| hub.finish(read, result));
+        if self.watch_stats(node).bytes < before {
+            self.reach("watch: evicted");
+        }
         self.wake(node, Part::Watches);
     }
 
@@ -78,7 +90,8 @@ impl Cluster {
                 self.random.u64(..),
                 self.setup.watches,
             );
-            let client = self.add_client_in(Some(node));
+            // A waiting read is a call in flight, and there is one for each group.
+            let client = self.add_client_with(Some(node), Default::default());
             self.running(node).hub = Some(RunningHub {
                 hub,
                 client,

@@ -14,12 +14,14 @@ mod operator;
 mod paths;
 mod plan;
 mod restore;
+mod retention;
 mod rewind;
 mod scaling;
 mod scattered;
 mod tolerance;
 mod upgrade;
 mod user;
+mod watchers;
 mod workload;
 mod world;
 
@@ -112,6 +114,7 @@ where
 async fn story(world: Rc<World>, sequence: Rc<Sequence>) {
     let families = families(&world).await;
     scaling::load_ballast(&world).await;
+    let watchers = watchers::begin(&world, &families).await;
     begin_work(&world, &families, &sequence);
     let lost = weather_the_storm(&world, &families).await;
 
@@ -126,6 +129,7 @@ async fn story(world: Rc<World>, sequence: Rc<Sequence>) {
         let finished = backup::scan(&world, sequence.acknowledged.get()).await;
         assert!(finished, "a healed cluster serves a scan");
     }
+    watchers.finish(&world, &lost).await;
 }
 
 async fn story_of_a_restore(world: Rc<World>, backup: Contents) {

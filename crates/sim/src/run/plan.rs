@@ -51,6 +51,7 @@ pub struct Plan {
     pub disaster: bool,
     pub clients: usize,
     pub users: usize,
+    pub watchers: usize,
     /// Whether users keep starting new clients, which know no leaders and have no sessions.
     pub fresh_clients: bool,
     /// The most milliseconds that a user rests.
@@ -91,6 +92,7 @@ impl Plan {
             disaster: setup.coordinator && !restore && random.u8(..4) == 0,
             clients: random.usize(1..=3),
             users,
+            watchers: one_of(random, [0, 0, 0, 1, 3, 5]),
             fresh_clients: random.bool(),
             longest_lull: users as u64 * one_of(random, [100, 200, 400]),
             setup,
@@ -177,7 +179,22 @@ fn setup(seed: u64, random: &mut Rng) -> Setup {
     setup.engine.defer_for = Duration::from_millis(one_of(random, [0, 8, 8, 40]));
     setup.engine.defer_bytes = one_of(random, [300, 64 << 10]);
     setup.client.calls_in_flight = one_of(random, [2, 4_096]);
+    limit_watches(&mut setup, random);
     setup
+}
+
+fn limit_watches(setup: &mut Setup, random: &mut Rng) {
+    setup.state.history_row_bytes = one_of(random, [1, 400, 256 << 10]);
+    setup.state.recent_rows = one_of(random, [0, 2, 32]);
+    setup.state.copied_rows = one_of(random, [1, 3, 4_096]);
+
+    let watches = &mut setup.watches;
+    watches.watchers = one_of(random, [2, 1_000, 1_000]);
+    watches.watcher_bytes = one_of(random, [1, 600, 256 << 10]);
+    watches.bytes = one_of(random, [300, 2_000, 4 << 20]);
+    watches.reads = one_of(random, [1, 2, 64]);
+    watches.progress = Duration::from_millis(one_of(random, [100, 1_000, 5_000]));
+    watches.timeout = Duration::from_secs(one_of(random, [5, 10]));
 }
 
 fn network_faults(random: &mut Rng) -> NetworkFaults {

@@ -14,7 +14,7 @@ use skerry_router::NodeId;
 
 use super::plan::Plan;
 use super::tolerance::Tolerance;
-use crate::check::History;
+use crate::check::{EventLog, History};
 
 use crate::cluster::{Cluster, FaultPoint, micros};
 use crate::job::{Ending, Job, JobId};
@@ -28,6 +28,7 @@ type Actor = Pin<Box<dyn Future<Output = ()>>>;
 pub struct World {
     pub plan: Plan,
     pub history: RefCell<History>,
+    pub events: RefCell<EventLog>,
     pub tolerance: RefCell<Tolerance>,
     /// Cleared when the workload and the faults should come to an end.
     pub stormy: Cell<bool>,
@@ -55,6 +56,7 @@ impl World {
             tolerance: RefCell::new(Tolerance::new(&plan, &cluster)),
             plan,
             history: RefCell::default(),
+            events: RefCell::default(),
             stormy: Cell::new(true),
             has_lost_nodes: Cell::new(false),
             cluster: RefCell::new(cluster),
@@ -149,13 +151,18 @@ impl World {
 
     /// Has `client` run a job to its end.
     pub async fn perform(&self, client: usize, job: Job) -> Ending {
+        let (began, action) = (self.now(), job.action.clone());
         let id = self.cluster().begin_as(client, job);
         self.suspend(|schedule, actor| {
             schedule.waiting.insert(id, actor);
         })
         .await;
         let ending = self.cluster().ending(id).cloned();
-        ending.expect("an actor wakes once its job has ended")
+        let ending = ending.expect("an actor wakes once its job has ended");
+        if self.plan.watchers > 0 {
+            (self.events.borrow_mut()).record(began..self.now(), &action, &ending);
+        }
+        ending
     }
 
     /// Runs the cluster until every actor has finished.

@@ -87,9 +87,9 @@ impl GroupState {
             let (command, encoded) = read.map_err(|_| self.unknown_command())?;
             self.advance_time(stamp);
             self.run_command(command, encoded, tickets.next().flatten(), &mut turn)?;
-            self.end_row_if_full();
+            self.end_row_if_full(context.limits);
         }
-        self.end_row();
+        self.end_row(context.limits);
 
         let sweep_at = self.sweep_at(context.limits);
         if turn.swept || sweep_at != self.reported_sweep {

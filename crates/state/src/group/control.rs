@@ -82,7 +82,7 @@ impl GroupState {
         let Some((left, right)) = self.span().split(at).filter(|_| is_planned && is_new) else {
             return Ok(self.own_route());
         };
-        self.end_row();
+        self.end_row(turn.context.limits);
         let mut locks = self.state.locks.clone();
         locks.retain_within(&right);
         self.reroute(left);

@@ -16,18 +16,13 @@ use skerry_router::Key;
 use super::apply::SlotContext;
 use super::{Context, GroupState};
 use crate::buffer::Frozen;
-use crate::changes::{self, ROW_BYTES};
 use crate::job::{ChangesRead, Question};
-use crate::{Report, Result, View, row};
+use crate::{Limits, Report, Result, View, changes, row};
 
 /// A limit is overshot or undershot by one part in this many, so that most slots trim nothing.
 const SLACK: u32 = 16;
 /// One step of trimming reads no more than this.
 const TRIM_BYTES: u64 = 8 << 20;
-/// How many of the newest rows are found without a search.
-const RECENT_ROWS: usize = 32;
-/// The most buffered rows that are copied for one page, which then ends with them.
-const MOST_COPIED: usize = 4096;
 
 /// The part that is replicated.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -140,14 +135,14 @@ impl GroupState {
         self.tail.row_time = time;
     }
 
-    pub(super) fn end_row_if_full(&mut self) {
-        if self.tail.row.len() >= ROW_BYTES {
-            self.end_row();
+    pub(super) fn end_row_if_full(&mut self, limits: &Limits) {
+        if self.tail.row.len() >= limits.history_row_bytes {
+            self.end_row(limits);
         }
     }
 
     /// Call it only between commands.
-    pub(super) fn end_row(&mut self) {
+    pub(super) fn end_row(&mut self, limits: &Limits) {
         let (id, tail, history) = (self.id(), &mut self.tail, &mut self.state.history);
         if tail.row.is_empty() {
             return;
@@ -158,7 +153,7 @@ impl GroupState {
         (self.buffer).write(row::history_key(id, tail.row_time), Some(row.into()));
 
         tail.recent.push_back(tail.row_time);
-        if tail.recent.len() > RECENT_ROWS {
+        if tail.recent.len() > limits.recent_rows {
             tail.recent_since = tail.recent.pop_front().unwrap_or(tail.row_time);
         }
     }
@@ -211,6 +206,8 @@ impl GroupState {
             time: state.time,
             slot: Some(state.applied.0),
         };
+        let (page_bytes, most_copied) =
+            (context.limits.history_row_bytes, context.limits.copied_rows);
         let is_kept = |after: &Timestamp| page.floor.is_some_and(|it| it.reaches(*after));
         match read.after.filter(is_kept) {
             None => {}
@@ -222,17 +219,17 @@ impl GroupState {
                     let row = rows.get(&key)?.ok_or_else(|| row::unreadable(&rows))?;
                     Ok((key, row))
                 });
-                changes::fill(&mut page, &read, Box::new(found), &rows)?;
+                changes::fill(&mut page, &read, Box::new(found), &rows, page_bytes)?;
             }
             Some(after) => {
                 let (mut range, mut copied) = (row::history_keys(id, Timestamp(after.0 + 1)), 0);
                 let mut last = after;
                 let wanted = |key: &[u8], _| {
                     copied += 1;
-                    if copied <= MOST_COPIED {
+                    if copied <= most_copied {
                         last = row::history_time(key);
                     }
-                    copied <= MOST_COPIED
+                    copied <= most_copied
                 };
                 let store = context.store.freeze();
                 let (rows, left_out) = Frozen::start_of(&self.buffer, store, range.clone(), wanted);
@@ -246,6 +243,7 @@ impl GroupState {
                     range,
                     read,
                     page,
+                    page_bytes,
                     copied,
                 });
                 return Ok(Served::Later(Box::new(question)));

@@ -48,6 +48,7 @@ pub(crate) struct ChangesRead {
     pub read: Box<ReadChanges>,
     /// It has no events yet.
     pub page: Changes,
+    pub page_bytes: usize,
     pub copied: usize,
 }
 
@@ -72,7 +73,8 @@ impl Question {
             Self::Midpoint(rows, span) => Outcome::Midpoint(midpoint(&rows, &span)?),
             Self::Page(read) => return read.answer(),
             Self::Changes(mut it) => {
-                changes::fill(&mut it.page, &it.read, it.rows.range(it.range), &it.rows)?;
+                let rows = it.rows.range(it.range);
+                changes::fill(&mut it.page, &it.read, rows, &it.rows, it.page_bytes)?;
                 Outcome::Changes(Box::new(it.page))
             }
         }))

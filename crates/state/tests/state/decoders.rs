@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 use fastrand::Rng;
-use skerry_command::{Expiry, Verb};
+use skerry_command::history::{HistorySetting, ReadChanges, Retention};
+use skerry_command::{Action, Control, Expiry, Outcome, Timestamp, Verb};
+use skerry_router::GroupId;
 use skerry_state::{Command, Limits, MemoryStore, Receiver, SlotBatch, SlotWriter};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -13,11 +15,37 @@ fn sender(chunk_bytes: usize) -> Node {
         chunk_bytes,
         ..limits()
     });
+    let retention = Some(Retention {
+        seconds: 60,
+        bytes: 1 << 20,
+    });
+    node.control(Control::SetHistory(HistorySetting {
+        revision: 1,
+        retention,
+    }));
     for (sequence, name) in (0..).zip(["a", "b", "c"]) {
         let put = one(name, set(name, Expiry::After(SECOND)));
         node.submit(PARENT, id(1, sequence, START), put).unwrap();
     }
     node
+}
+
+/// How many events a node has from after history was turned on.
+fn count_events(node: &mut Node, group: GroupId) -> usize {
+    let mut read = |after: Option<Timestamp>| {
+        let (keys, wait_after) = (everything(), None);
+        let read = ReadChanges {
+            keys,
+            after,
+            wait_after,
+        };
+        match node.read(group, Action::Changes(Box::new(read))) {
+            Ok(Outcome::Changes(page)) => Some(page),
+            _ => None,
+        }
+    };
+    let floor = read(None).and_then(|page| page.floor);
+    read(floor.map(|it| it.began)).map_or(0, |page| page.events.len())
 }
 
 fn is_staged(chunks: &[Bytes]) -> bool {
@@ -58,7 +86,7 @@ fn a_changed_lost_or_repeated_chunk_is_refused() {
 fn a_bad_snapshot_with_a_good_checksum_is_refused_or_installs_cleanly() {
     let whole = sender(1 << 20).chunks(PARENT).remove(0);
     let mut random = Rng::with_seed(2);
-    let mut refused = 0;
+    let (mut refused, mut with_history) = (0, 0);
     for _ in 0..3_000 {
         let mut chunk = mutated(&whole[..whole.len() - 9], &mut random);
         chunk.push(1);
@@ -69,12 +97,15 @@ fn a_bad_snapshot_with_a_good_checksum_is_refused_or_installs_cleanly() {
             let mut node = Node::empty();
             node.install(&chunks);
             node.settle();
-            assert_eq!(node.crash().groups.len(), 1);
+            let groups = node.crash().groups;
+            assert_eq!(groups.len(), 1);
+            with_history += usize::from(count_events(&mut node, groups[0].route.group) == 3);
         } else {
             refused += 1;
         }
     }
     assert!((1_500..3_000).contains(&refused), "{refused}");
+    assert!(with_history > 0);
 }
 
 #[test]

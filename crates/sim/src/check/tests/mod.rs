@@ -1,6 +1,7 @@
 //! Histories that the checks must accept, each beside nearly the same one that they must refuse.
 //! In these the group's time and the true time count from the same zero.
 
+mod events;
 mod expiry;
 mod journal;
 mod order;
