@@ -31,7 +31,11 @@ pub(crate) fn on_call(
 
     let (needed, present) = (action.level(), host.directory.level());
     if needed > present {
-        let refusal = Invalid::NeedsLevel { needed, present }.into();
+        let refusal = match action {
+            // Only a node that has heard of the level sends this, and this one is about to hear too.
+            Action::Changes(_) => Refusal::Overloaded,
+            _ => Invalid::NeedsLevel { needed, present }.into(),
+        };
         return host.outbox.refuse([ticket], &refusal);
     }
 

@@ -1,8 +1,9 @@
 //! Nodes of two releases, and the rise of the cluster's level.
 
-use skerry_command::{Control, Level};
+use skerry_command::{Control, Level, Scan};
 use skerry_router::GroupId;
 use skerry_sim::{Cluster, Ending, Job, Setup, key};
+use skerry_watch::{Start, WatchError};
 
 use crate::fixtures::{A, B, C, GROUP, SECOND, restart_all_after_a_power_cut, starve};
 
@@ -85,4 +86,20 @@ fn a_replica_switches_by_its_groups_log_and_not_by_the_directory() {
     cluster.lift(lag);
     cluster.converge();
     assert!(has_switched(&cluster, &[GROUP]));
+}
+
+#[test]
+fn a_watch_waits_for_a_leader_that_has_yet_to_hear_of_the_level() {
+    let mut cluster = upgraded_from_the_first_release();
+    cluster.hand_over(GROUP, A);
+    cluster.hand_over(GroupId::DIRECTORY, B);
+    let lag = starve(&mut cluster, A, GroupId::DIRECTORY);
+    raise_the_level(&mut cluster);
+    let watch = cluster.watch(B, Scan::of_key(key("a")), &Start::Now);
+    let watch = watch.unwrap();
+    cluster.run_for(SECOND);
+    assert_eq!(cluster.take_batch(watch), None);
+
+    cluster.lift(lag);
+    cluster.run_until(|it| it.take_batch(watch) == Some(Err(WatchError::NoHistory)));
 }

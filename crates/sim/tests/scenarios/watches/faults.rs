@@ -100,7 +100,7 @@ fn a_recovery_ends_old_tokens_even_once_the_group_has_passed_them() {
 }
 
 #[test]
-fn a_span_that_is_founded_again_ends_old_tokens_from_its_first_moment() {
+fn a_span_that_is_founded_again_ends_old_watches_and_tokens() {
     let mut cluster = Cluster::start(3, 1);
     let namespace = create(&mut cluster, "app", 1);
     let key = Key::new(namespace, b"key");
@@ -110,7 +110,6 @@ fn a_span_that_is_founded_again_ends_old_tokens_from_its_first_moment() {
     cluster.perform(Job::put(&key, "lost"));
     let (_, token) = events(&mut cluster, watch, 1);
 
-    // Its read is under way before the new group has taken the setting for history.
     cluster.destroy(holder);
     cluster.run_for(2 * SECOND);
     let early = resume(&mut cluster, other, all_of(namespace), &token);
