@@ -5,6 +5,7 @@ use std::num::NonZeroUsize;
 
 use bytes::Bytes;
 use skerry_command::Level;
+use skerry_command::history::Retention;
 use skerry_placement::{
     Activity, BlockedMove, Bound, ClusterCondition, CompletedMove, Finding, GroupDetail,
     GroupSummary, LeaderMove, LeaderShare, Location, LostSpan, Measure, MoveKind, NamespaceSummary,
@@ -130,7 +131,8 @@ structs! {
     WaitingLock = WaitingLock {
         namespace, group, leader, first_key, keys, age_ms, deciding_group, deciding_leader
     }
-    NamespaceSummary = Namespace { name, kind, groups, replicas, keys, bytes }
+    NamespaceSummary = Namespace { name, kind, groups, replicas, keys, bytes, history }
+    Retention = History { seconds, bytes }
     GroupSummary = Group {
         id, namespace, start, end, leader, replicas, learners, under_replicated, keys, bytes,
         requests_per_second, bytes_per_second, lag, pinned_to

@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind, Read, Write};
 
 use bytes::{Buf, BufMut, Bytes};
 use serde::{Deserialize, Serialize};
+use skerry_command::history::Retention;
 use skerry_command::{Item, Timestamp, limits};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
@@ -35,6 +36,9 @@ pub struct Namespace {
     pub groups: u32,
     /// How many replicas each was to have.
     pub replicas: u32,
+    /// How much history it was to keep. The history itself is not saved.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub history: Option<Retention>,
 }
 
 /// What is known once every key has been written.
@@ -269,6 +273,7 @@ mod tests {
             ordered: false,
             groups: 4,
             replicas: 3,
+            history: None,
         }
     }
 

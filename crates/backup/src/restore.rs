@@ -86,9 +86,38 @@ impl Backup {
             ))
         })??;
 
-        let puts =
-            async |load: &mut BulkLoad| write(&self.file, admin.client(), &ids, load, tell).await;
-        BulkLoad::run(puts, stop, &self.remedy()).await
+        let puts = async |load: &mut BulkLoad| {
+            write(&self.file, admin.client(), &ids, load, &mut tell).await
+        };
+        let keys = BulkLoad::run(puts, &mut stop, &self.remedy()).await?;
+
+        // Last, so that the load is not written twice. The keys are whole whatever becomes of this.
+        let set = unless(&mut stop, self.set_history(admin)).await;
+        if let Err(cause) = set
+            .map_err(|it| it.to_string())
+            .and_then(|it| it.map_err(|it| it.to_string()))
+        {
+            tell(Event::Note(format!(
+                "warning: every key is restored, but not every namespace keeps the history that it \
+                 did: {cause}\nSet it with `skerry namespace set NAME --history DURATION`."
+            )));
+        }
+        Ok(keys)
+    }
+
+    /// An operator's own choice for a namespace of this cluster stands.
+    async fn set_history(&self, admin: &Admin) -> Result<()> {
+        for namespace in self.namespaces.iter().filter(|it| it.history.is_some()) {
+            let present = keyspace::namespaces(admin.client()).await?;
+            if (present.iter()).any(|it| it.name == namespace.name && it.history.is_none()) {
+                let command = OperatorCommand::SetHistory {
+                    namespace: namespace.name.clone(),
+                    retention: namespace.history,
+                };
+                admin.run(command, |_| ()).await?;
+            }
+        }
+        Ok(())
     }
 
     /// How to go on after a restore that has written only some keys.

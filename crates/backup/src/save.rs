@@ -154,6 +154,7 @@ async fn attempt(
             ordered: !namespace.id.is_hashed(),
             groups: own.count() as u32,
             replicas: namespace.replicas,
+            history: namespace.history.and_then(|it| it.retention),
         };
         writer.namespace(&described).or_refused(WRITING)?;
 

@@ -56,6 +56,8 @@ enum Invocation {
     Persist(data::Persist),
     /// List or count keys
     Scan(data::Scan),
+    /// Print the changes to a key, a prefix or a range as they happen
+    Watch(data::Watch),
     /// Run a transaction on any keys of one namespace
     Txn(data::Transaction),
     /// Load JSON Lines, CSV, TSV or a dump of etcd, after checking all of it
@@ -143,6 +145,7 @@ impl CommandLine {
             Invocation::Expire(command) => block_on(command.run(globals)),
             Invocation::Persist(command) => block_on(command.run(globals)),
             Invocation::Scan(command) => block_on(command.run(globals)),
+            Invocation::Watch(command) => block_on(command.run(globals)),
             Invocation::Txn(command) => block_on(command.run(globals)),
             Invocation::Import(command) => block_on(command.run(globals)),
             Invocation::Export(command) => block_on(command.run(globals)),

@@ -40,7 +40,8 @@ impl Globals {
 impl From<skerry_client::Error> for Error {
     fn from(error: skerry_client::Error) -> Self {
         use skerry_client::Error::{
-            ConditionFailed, Invalid, NoNamespace, OutcomeUnknown, Unsuitable,
+            ConditionFailed, HistoryLost, Invalid, NoHistory, NoNamespace, OutcomeUnknown,
+            Unsuitable,
         };
 
         match error {
@@ -48,7 +49,9 @@ impl From<skerry_client::Error> for Error {
             ConditionFailed {
                 version: Some(version),
             } => Self::no(format_args!("{error}: the key is at version {version}")),
-            Invalid(_) | NoNamespace(_) | Unsuitable(_) => Self::usage(error),
+            Invalid(_) | NoNamespace(_) | Unsuitable(_) | NoHistory(_) | HistoryLost(_) => {
+                Self::usage(error)
+            }
             OutcomeUnknown(_) => Self::unknown(error),
             _ => Self::not_done(error),
         }

@@ -81,7 +81,16 @@ impl Dialer {
 
     /// Opens a new connection.
     pub async fn dial(&self, address: &str) -> Result<Channel, NodeFailure> {
-        let endpoint = self.endpoint(&self.redirected(address))?;
+        self.dial_with(address, |endpoint| endpoint).await
+    }
+
+    /// Opens a new connection, with other settings than the usual.
+    pub async fn dial_with(
+        &self,
+        address: &str,
+        adjust: impl FnOnce(Endpoint) -> Endpoint,
+    ) -> Result<Channel, NodeFailure> {
+        let endpoint = adjust(self.endpoint(&self.redirected(address))?);
         let connected = self.credentials.connect(&endpoint).await;
         connected.map_err(|error| match Mismatch::within(&error) {
             Some(mismatch) => mismatch.into(),

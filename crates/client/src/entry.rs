@@ -113,6 +113,6 @@ impl Expiry {
     }
 }
 
-fn system_time(time: Timestamp) -> SystemTime {
+pub(crate) fn system_time(time: Timestamp) -> SystemTime {
     UNIX_EPOCH + Duration::from_micros(time.0)
 }

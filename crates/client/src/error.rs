@@ -38,6 +38,13 @@ pub enum Error {
     /// The write may have taken effect, or may yet. Sending it again could repeat it.
     #[error("outcome unknown: {0}; read the data to see whether the write took effect")]
     OutcomeUnknown(String),
+    /// The namespace keeps no history, so it cannot be watched.
+    #[error("{0}")]
+    NoHistory(String),
+    /// The history no longer holds all that a watch has yet to see, as when its token is too old.
+    /// Watch again, and ask for the initial keys.
+    #[error("{0}")]
+    HistoryLost(String),
 }
 
 impl Error {

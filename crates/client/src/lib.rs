@@ -66,6 +66,7 @@ pub mod raw;
 mod scan;
 mod transaction;
 mod transport;
+mod watch;
 mod write;
 
 pub use atomically::OpenTransaction;
@@ -79,4 +80,5 @@ pub use lock::Lock;
 pub use raw::Response;
 pub use scan::Scan;
 pub use transaction::{Answer, Operation, Transacted, Transaction};
+pub use watch::{Changes, Event, EventKind, Watch, WatchBuilder};
 pub use write::{Appended, Delete, Incremented, Write};

@@ -1,8 +1,10 @@
 //! A lock with a time to live and a fencing token.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::driver::random_id;
@@ -13,6 +15,10 @@ const SHORTEST_TTL: Duration = Duration::from_millis(1);
 /// A waiter looks at the lock this often at first, then less often, up to the longest pause.
 const FIRST_PAUSE: Duration = Duration::from_millis(2);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// A shorter wait is over before a watch would have paid for itself.
+const WATCH_AFTER: Duration = Duration::from_millis(20);
+/// A waiter that watches still looks this often, since its watch may be between nodes.
+const WATCHING_PAUSE: Duration = Duration::from_secs(1);
 
 /// A held lock: a key that expires unless it is renewed.
 ///
@@ -38,19 +44,39 @@ pub struct Lock {
 impl Client {
     /// Takes the lock at `key`, waiting for as long as another holds it. Waiters are not served in
     /// order. To give up, drop the future, as `tokio::time::timeout` does.
+    ///
+    /// If the namespace keeps a history, a waiter is woken by a watch. Otherwise it polls.
     pub async fn lock(&self, key: impl AsRef<[u8]>, ttl: Duration) -> Result<Lock> {
         let key = key.as_ref();
-        let mut pause = FIRST_PAUSE;
+        let watch = stream::once(async {
+            sleep(WATCH_AFTER).await;
+            self.watch().key(key).await
+        });
+        // Whatever ends the watch, the waiter goes on by polling.
+        let mut changes = pin!(watch.try_flatten().chain(stream::pending()));
+        let (mut pause, mut is_watching) = (FIRST_PAUSE, false);
+
         loop {
             if let Some(lock) = self.try_lock(key, ttl).await? {
                 return Ok(lock);
             }
             // Waiting by reads keeps the waiters out of the log.
+            let mut time_left = None;
             loop {
-                sleep(pause.mul_f64(0.5 + fastrand::f64())).await;
-                pause = LONGEST_PAUSE.min(pause * 2);
-                if self.metadata(key).await?.is_none() {
-                    break;
+                // An expiry's event comes only with the sweep, so that is waited for by the clock.
+                let wait = match is_watching {
+                    true => {
+                        (time_left.unwrap_or(WATCHING_PAUSE)).clamp(FIRST_PAUSE, WATCHING_PAUSE)
+                    }
+                    false => pause.mul_f64(0.5 + fastrand::f64()),
+                };
+                tokio::select! {
+                    () = sleep(wait) => pause = LONGEST_PAUSE.min(pause * 2),
+                    Some(batch) = changes.next() => is_watching = batch.is_ok(),
+                }
+                match self.metadata(key).await? {
+                    Some(held) => time_left = held.ttl,
+                    None => break,
                 }
             }
         }

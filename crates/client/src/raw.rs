@@ -20,6 +20,13 @@ pub use crate::error::root_cause;
 pub use crate::transport::{LocalNode, SendCalls};
 use crate::{Client, Error, Result};
 
+/// With `CLUSTER/ID`, it names a watch's cluster and namespace in place of the request's field.
+pub const NAMESPACE_HEADER: &str = "skerry-namespace-id";
+
+/// The one denial that passes by itself. A watch outlasts it.
+pub const TOO_MANY_LOGINS: &str =
+    "too many logins have failed or are waiting; try again in a few seconds";
+
 /// A request that is under way. Dropping it does not call the request off.
 #[must_use = "the request's result is lost unless this is awaited"]
 pub struct Response<T = Outcome> {
@@ -64,7 +71,7 @@ impl<T> fmt::Debug for Response<T> {
     }
 }
 
-const STOPPED: &str = "the runtime that the client was made in has shut down";
+pub(crate) const STOPPED: &str = "the runtime that the client was made in has shut down";
 
 fn stopped() -> Error {
     Error::OutcomeUnknown(STOPPED.to_owned())

@@ -22,6 +22,7 @@ use tonic::{Request, Response, Status};
 
 use crate::answers::EndpointAnswers;
 use crate::dial::{Dialer, NodeFailure};
+use crate::watch::Connections;
 use crate::{Error, Result};
 
 /// How long a node has to give its topology before the next is asked as well.
@@ -52,6 +53,7 @@ pub trait LocalNode: Send + Sync + 'static {
 pub(crate) struct Transport {
     pub dialer: Dialer,
     pub local: Option<Arc<dyn LocalNode>>,
+    pub watches: Connections,
     seeds: Vec<String>,
     /// The cluster that was named, or else that the seeds belonged to. No other is ever spoken to.
     cluster: OnceLock<ClusterId>,
@@ -81,6 +83,7 @@ impl Transport {
         Self {
             dialer,
             local,
+            watches: Connections::default(),
             seeds,
             cluster: cluster.map_or_else(OnceLock::new, OnceLock::from),
             book: Mutex::default(),
@@ -244,11 +247,22 @@ impl Transport {
 
     async fn topology_at(&self, address: &str) -> Result<Topology, NodeFailure> {
         let channel = self.connection(address).await?;
+        let topology = self.topology_over(address, channel.clone()).await?;
+        self.book().spare.insert(address.to_owned(), channel);
+        Ok(topology)
+    }
+
+    /// The topology of the node at the end of a connection, if that serves the client's cluster.
+    pub async fn topology_over(
+        &self,
+        address: &str,
+        channel: Channel,
+    ) -> Result<Topology, NodeFailure> {
         let request = self.dialer.request(Payload {
             version: wire::VERSION,
             ..Payload::default()
         });
-        let response = service(channel.clone()).routes(request).await;
+        let response = service(channel).routes(request).await;
         if let Err(status) = &response
             && let Some(failure) = self.dialer.diagnose(address, status).await
         {
@@ -262,7 +276,6 @@ impl Transport {
         if topology.routes.is_empty() {
             return Err(Error::Unavailable("it is still joining".to_owned()).into());
         }
-        self.book().spare.insert(address.to_owned(), channel);
         Ok(topology)
     }
 

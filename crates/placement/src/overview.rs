@@ -5,6 +5,7 @@ use std::fmt::{self, Write};
 
 use serde::{Deserialize, Serialize};
 use skerry_command::Level;
+use skerry_command::history::Retention;
 use skerry_router::{BUCKETS, GroupId, Key, NamespaceId, NodeId, Span};
 
 use crate::{
@@ -202,6 +203,8 @@ pub struct NamespaceSummary {
     pub keys: u64,
     /// An estimate of its bytes.
     pub bytes: u64,
+    /// How much history each group keeps, if any.
+    pub history: Option<Retention>,
 }
 
 /// Answers an operator's questions about one moment.
@@ -318,6 +321,7 @@ impl Overview<'_> {
                 replicas: namespace.replicas,
                 keys: groups().map(|group| group.keys).sum(),
                 bytes: groups().map(|group| group.data_bytes()).sum(),
+                history: namespace.history.and_then(|it| it.retention),
             }
         };
         self.directory.namespaces().map(summary).collect()

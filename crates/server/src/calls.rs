@@ -158,7 +158,10 @@ impl Calls {
         let Some(first) = calls.first() else {
             return self.queue.ping();
         };
-        self.queue.expect(calls.len(), first.number);
+        // How long a watch waits for a change says nothing of the node's speed.
+        let waits = first.request.action.waits_after().is_some();
+        self.queue
+            .expect(calls.len(), (!waits).then_some(first.number));
         let admission = &self.replicas.admission;
         admission.count(&calls);
 

@@ -140,12 +140,12 @@ impl ReplyQueues {
 
 impl ReplyQueue {
     /// Notes that so many more calls will each get a reply.
-    pub fn expect(&self, calls: usize, first_number: u64) {
+    pub fn expect(&self, calls: usize, timed: Option<u64>) {
         let mut queue = lock(&self.queue);
         queue.owed += calls;
-        queue
-            .sample
-            .get_or_insert_with(|| (first_number, Instant::now()));
+        if let Some(number) = timed {
+            queue.sample.get_or_insert_with(|| (number, Instant::now()));
+        }
     }
 
     pub fn push(&self, replies: impl Iterator<Item = Reply>) {
@@ -368,7 +368,7 @@ mod tests {
         let queue = queues.open();
         let mut context = Context::from_waker(Waker::noop());
 
-        queue.expect(1, 0);
+        queue.expect(1, Some(0));
         queue.finish();
         assert!(queue.poll_batch(&mut context).is_pending());
 

@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::Serialize;
-use skerry_client::Entry;
+use skerry_client::{Entry, Event, EventKind};
 
 #[derive(Debug, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -24,6 +24,15 @@ impl<'a> KeyField<'a> {
 enum ValueField<'a> {
     Value(&'a str),
     ValueBase64(String),
+    #[serde(rename = "value")]
+    Null(()),
+}
+
+impl<'a> ValueField<'a> {
+    fn new(value: &'a [u8]) -> Self {
+        let encoded = |_| Self::ValueBase64(BASE64_STANDARD.encode(value));
+        str::from_utf8(value).map_or_else(encoded, Self::Value)
+    }
 }
 
 /// A key and what it holds.
@@ -43,10 +52,9 @@ pub struct Row<'a> {
 impl<'a> Row<'a> {
     /// Every field.
     pub fn whole(entry: &'a Entry) -> Self {
-        let encoded = |_| ValueField::ValueBase64(BASE64_STANDARD.encode(&entry.value));
         Self {
             key: KeyField::new(&entry.key),
-            value: Some(str::from_utf8(&entry.value).map_or_else(encoded, ValueField::Value)),
+            value: Some(ValueField::new(&entry.value)),
             version: Some(entry.version),
             expires_at: Some(entry.expires_at.map(micros)),
         }
@@ -66,6 +74,33 @@ impl<'a> Row<'a> {
             version: None,
             expires_at: entry.expires_at.map(micros).map(Some),
             ..Self::whole(entry)
+        }
+    }
+}
+
+/// One line of `watch`.
+#[derive(Debug, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum WatchLine<'a> {
+    Put(Row<'a>),
+    Delete(Row<'a>),
+    Expire(Row<'a>),
+    Progress { token: &'a str },
+}
+
+impl<'a> WatchLine<'a> {
+    /// Only a put has a value that is not null.
+    pub fn of(event: &'a Event) -> Self {
+        let row = |value| Row {
+            key: KeyField::new(&event.key),
+            value: Some(value),
+            version: Some(event.version),
+            expires_at: Some(event.expires_at.map(micros)),
+        };
+        match event.kind {
+            EventKind::Put => Self::Put(row(ValueField::new(&event.value))),
+            EventKind::Delete => Self::Delete(row(ValueField::Null(()))),
+            EventKind::Expire => Self::Expire(row(ValueField::Null(()))),
         }
     }
 }

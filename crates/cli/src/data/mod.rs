@@ -8,6 +8,7 @@ mod scan;
 mod selection;
 mod transaction;
 mod walk;
+mod watch;
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -19,6 +20,7 @@ pub use self::expiry::{Expire, Persist, Ttl};
 pub use self::key::{Append, Delete, Get, Increment, Put};
 pub use self::scan::{Export, Scan};
 pub use self::transaction::Transaction;
+pub use self::watch::Watch;
 use crate::error::Error;
 use skerry_text::quoted;
 

@@ -1,5 +1,5 @@
-//! One key or every key with a prefix, for `get` and `delete`. etcd's users write the flag after
-//! the key as often as before it.
+//! One key or every key with a prefix, for `get`, `delete` and `watch`. etcd's users write the flag
+//! after the key as often as before it.
 
 use bytes::Bytes;
 use clap::{ArgGroup, Args};
@@ -30,18 +30,23 @@ pub enum Selected {
 }
 
 impl Selection {
-    /// Refuses a key together with a prefix, and a prefix that is missing.
+    /// As [`select`].
     pub fn checked(self) -> Result<Selected> {
-        match (self.key, self.prefix) {
-            (Some(key), None) => Ok(Selected::Key(key)),
-            (Some(prefix), Some(None)) | (None, Some(Some(prefix))) => Ok(Selected::Prefix(prefix)),
-            (Some(_), Some(Some(_))) => Err(Error::usage(
-                "both a key and --prefix P were given; give only one",
-            )),
-            // An unset shell variable must not come to mean every key.
-            (None, _) => Err(Error::usage(
-                "--prefix has no value; give one, or --prefix '' for every key",
-            )),
-        }
+        select(self.key, self.prefix)
+    }
+}
+
+/// Refuses a key together with a prefix, and a prefix that is missing.
+pub fn select(key: Option<Bytes>, prefix: Option<Option<Bytes>>) -> Result<Selected> {
+    match (key, prefix) {
+        (Some(key), None) => Ok(Selected::Key(key)),
+        (Some(prefix), Some(None)) | (None, Some(Some(prefix))) => Ok(Selected::Prefix(prefix)),
+        (Some(_), Some(Some(_))) => Err(Error::usage(
+            "both a key and --prefix P were given; give only one",
+        )),
+        // An unset shell variable must not come to mean every key.
+        (None, _) => Err(Error::usage(
+            "--prefix has no value; give one, or --prefix '' for every key",
+        )),
     }
 }

@@ -66,6 +66,7 @@ pub fn announce(nodes: &[LocalNode], globals: &Globals) -> Result {
         "\nThe cluster is ready. In another terminal, try:\n\n  \
          {skerry} put greeting hello\n  \
          {skerry} get greeting\n  \
+         {skerry} watch greeting --initial\n  \
          {skerry} status\n  \
          {redis_cli} get greeting\n\n\
          The console is at {scheme}://{http}/. Ctrl-C stops the nodes, and keeps their data."

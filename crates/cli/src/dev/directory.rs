@@ -16,6 +16,8 @@ pub const MOST_NODES: u16 = 100;
 const DEFAULT_NODES: u16 = 3;
 const DEFAULT_GROUPS: u32 = 16;
 const REPLICAS: u32 = 3;
+/// This file is there from before a cluster's first node until its history has been turned on.
+const NEW: &str = "new";
 
 /// What `--data-dir` names.
 pub struct Directory<'a>(pub &'a Path);
@@ -39,6 +41,21 @@ impl Directory<'_> {
         places.extend(free.into_iter().take(new));
         places.sort_unstable();
         places
+    }
+
+    /// Whether its cluster has yet to be set up. Ask before any node is started.
+    pub fn is_new(&self) -> Result<bool> {
+        let marker = self.0.join(NEW);
+        if !(0..MOST_NODES).any(|place| self.node(place).exists()) {
+            fs::write(&marker, "").or_usage(format_args!("cannot write {}", marker.display()))?;
+        }
+        Ok(marker.exists())
+    }
+
+    /// Notes that its cluster has been set up, so that no later run undoes what its user chooses.
+    pub fn note_set_up(&self) -> Result {
+        let marker = self.0.join(NEW);
+        fs::remove_file(&marker).or_not_done(format_args!("cannot remove {}", marker.display()))
     }
 
     /// Locks the directory, and gives the shape that its cluster has or will have.

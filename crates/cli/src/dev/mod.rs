@@ -11,8 +11,9 @@ use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use clap::{Args, value_parser};
+use skerry_command::history::Retention;
 use skerry_local::{LocalCluster, LocalNode, Signal};
-use skerry_placement::ClusterShape;
+use skerry_placement::{ClusterShape, OperatorCommand};
 
 use self::announce::announce;
 use self::directory::{Directory, MOST_NODES, is_removed};
@@ -28,6 +29,11 @@ const HTTP_OFFSET: u16 = 200;
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 /// A node gives up on leaving gracefully well before this.
 const STOP_TIMEOUT: Duration = Duration::from_secs(20);
+/// What `default` keeps in a new cluster, so that it can be watched at once.
+const HISTORY: Retention = Retention {
+    seconds: 60 * 60,
+    bytes: Retention::DEFAULT_BYTES,
+};
 
 #[derive(Debug, Args)]
 pub struct Dev {
@@ -55,10 +61,11 @@ impl Dev {
         let directory = Directory(&self.data_dir);
         let nodes = self.nodes(&directory)?;
         let (shape, _lock) = directory.lock(self.groups)?;
+        let is_new = directory.is_new()?;
 
         let mut cluster = start(nodes, globals)?;
         let ended = tokio::select! {
-            ended = self.supervise(&mut cluster, globals, shape) => ended,
+            ended = self.supervise(&mut cluster, globals, shape, is_new) => ended,
             () = interrupted => Ok(()),
         };
         stop(cluster).await;
@@ -91,6 +98,7 @@ impl Dev {
         cluster: &mut LocalCluster,
         globals: &Globals,
         shape: ClusterShape,
+        is_new: bool,
     ) -> Result {
         wait_until_ready(cluster, globals, shape).await?;
         // Not sooner, since a node that was removed while it was down has only now heard of it.
@@ -107,6 +115,10 @@ impl Dev {
         }
 
         if members > 0 {
+            if is_new {
+                keep_history(cluster, globals).await?;
+                Directory(&self.data_dir).note_set_up()?;
+            }
             announce(&cluster.nodes, globals)?;
         }
         while !cluster.nodes.is_empty() {
@@ -185,6 +197,20 @@ async fn wait_until_ready(
         }
         note_removal(&node.data_dir);
     }
+}
+
+async fn keep_history(cluster: &LocalCluster, globals: &Globals) -> Result {
+    let own = Globals {
+        endpoints: cluster.addresses(),
+        timeout: START_TIMEOUT,
+        ..globals.clone()
+    };
+    let command = OperatorCommand::SetHistory {
+        namespace: "default".to_owned(),
+        retention: Some(HISTORY),
+    };
+    own.admin().await?.run(command, |_| ()).await?;
+    Ok(())
 }
 
 /// Waits for a node to exit, and takes it out of the cluster.

@@ -14,7 +14,9 @@ pub fn way_on(command: &OperatorCommand) -> String {
         | Command::PinLeader { group, .. }
         | Command::MoveReplica { group, .. }
         | Command::Split { group, .. } => format!("group show {group}"),
-        Command::CreateNamespace { .. } | Command::DropNamespace(_) => "namespace list".to_owned(),
+        Command::CreateNamespace { .. }
+        | Command::SetHistory { .. }
+        | Command::DropNamespace(_) => "namespace list".to_owned(),
         Command::SetSetting { .. } => "config list".to_owned(),
         Command::Finalize => "upgrade status".to_owned(),
         _ => "balancer status".to_owned(),

@@ -4,6 +4,7 @@ mod balancer;
 mod clock;
 mod config;
 mod group;
+mod history;
 mod interrupted;
 mod leader;
 mod lock;

@@ -187,6 +187,12 @@ impl Directory {
         Ok((namespace, edit.finish()))
     }
 
+    /// Checks that a namespace may keep so much history.
+    pub fn check_retention(Retention { seconds, bytes }: Retention) -> Result<(), EditError> {
+        let fits = HISTORY_SECONDS.contains(&seconds) && HISTORY_BYTES.contains(&bytes);
+        fits.then_some(()).ok_or(EditError::Retention)
+    }
+
     /// Changes how much history a namespace keeps, and gives the setting's revision. The leader of each
     /// group puts it in that group's log.
     pub fn set_history(
@@ -199,12 +205,7 @@ impl Directory {
         if self.level < Level::TWO {
             return Err(EditError::NotFinalized("history cannot be set"));
         }
-        let fits = |it: Retention| {
-            HISTORY_SECONDS.contains(&it.seconds) && HISTORY_BYTES.contains(&it.bytes)
-        };
-        if !retention.is_none_or(fits) {
-            return Err(EditError::Retention);
-        }
+        retention.map_or(Ok(()), Self::check_retention)?;
 
         // A count would do, but a recovered directory may have forgotten a setting that groups have.
         let last = namespace.history.map_or(0, |it| it.revision);

@@ -1,5 +1,6 @@
 //! The one check of rights, which every frontend uses.
 
+use skerry_client::raw::TOO_MANY_LOGINS;
 use skerry_command::{Call, Refusal};
 use skerry_placement::Directory;
 use skerry_router::NamespaceId;
@@ -28,7 +29,7 @@ pub enum Denied {
     )]
     Lapsed,
     /// It must wait before it tries to log in again.
-    #[error("too many logins have failed or are waiting; try again in a few seconds")]
+    #[error("{TOO_MANY_LOGINS}")]
     TooManyLogins,
     /// It is known, and lacks the right.
     #[error("{0}")]

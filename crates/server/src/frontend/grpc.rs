@@ -19,7 +19,7 @@ use tonic::body::Body;
 use tonic::service::Routes;
 use tower::ServiceExt;
 
-use crate::access::{Caller, Guard, Session};
+use crate::access::{Caller, Denied, Guard, Session};
 use crate::budget::{Budget, Shares};
 use crate::context::NodeContext;
 use crate::lifecycle::Busy;
@@ -29,7 +29,11 @@ use crate::net::{
 };
 use crate::sync::lock;
 
-const STREAMS: u32 = 1024;
+const STREAMS: u32 = 1280;
+
+/// How many of a connection's streams may be watches. Past [`STREAMS`], a client holds its calls back
+/// in silence, so watches must never take them all.
+pub const WATCHES: usize = 1000;
 
 /// How many calls may be cancelled before the node has looked at them. Past it the connection is
 /// closed, and all its other calls fail. Each call that times out while the node is paused counts.
@@ -52,6 +56,10 @@ impl Hangup {
         self.0.notify_one();
     }
 }
+
+/// The room for watches on the connection that a request came on.
+#[derive(Clone)]
+pub struct WatchSlots(pub Budget);
 
 /// Whom a request's method is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -100,6 +108,7 @@ pub struct GrpcServer {
 struct Connection {
     session: Session,
     hangup: Hangup,
+    watches: WatchSlots,
     slot: Arc<ConnectionSlot>,
     /// A stopping node waits for its clients. It does not wait for its peers, whose links must
     /// last until the clients are done.
@@ -128,6 +137,7 @@ impl GrpcServer {
         let connection = Arc::new(Connection {
             session: Session::new(accepted.caller, accepted.from),
             hangup: Hangup::default(),
+            watches: WatchSlots(Budget::new(WATCHES)),
             slot: accepted.slot,
             busy: Mutex::new(Some(self.context.lifecycle.busy())),
         });
@@ -163,7 +173,10 @@ impl GrpcServer {
 
         // The client is told to take new requests elsewhere, and gets the answers to its old ones.
         serving.as_mut().graceful_shutdown();
-        let _ = serving.await;
+        tokio::select! {
+            _ = serving => {}
+            () = connection.hangup.0.notified() => {}
+        }
     }
 
     async fn pass(
@@ -187,6 +200,7 @@ impl GrpcServer {
             .ok_or_else(|| not_a_member(audience, request.uri().path()))?;
         let is_stream = matches!(audience, Audience::Native | Audience::Public)
             && request.uri().path().ends_with("/Exchange");
+        let is_watch = request.uri().path() == "/skerry.v1.Store/Watch";
         let (caller, when_full) = match audience {
             Audience::Peers => {
                 *lock(&connection.busy) = None;
@@ -195,7 +209,12 @@ impl GrpcServer {
             }
             Audience::Health => (Caller::default(), WhenFull::Refuse),
             _ => {
-                let caller = connection.session.caller(guard, request.headers()).await?;
+                let caller = connection.session.caller(guard, request.headers()).await;
+                let caller = caller.map_err(|denied| match denied {
+                    // A dead node's watchers all log in at once, and must not take this as final.
+                    Denied::TooManyLogins if is_watch => Status::unavailable(denied.to_string()),
+                    _ => denied.into(),
+                })?;
                 if is_stream
                     && audience == Audience::Native
                     && self.is_from_node(&request, connection)
@@ -217,6 +236,9 @@ impl GrpcServer {
         request.extensions_mut().insert(caller);
         if is_stream {
             request.extensions_mut().insert(self.outflow.clone());
+            request.extensions_mut().insert(connection.hangup.clone());
+        } else if is_watch {
+            request.extensions_mut().insert(connection.watches.clone());
             request.extensions_mut().insert(connection.hangup.clone());
         }
 

@@ -3,7 +3,7 @@
 
 use std::future::poll_fn;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
@@ -13,6 +13,7 @@ use tonic::Status;
 use tonic::body::Body;
 
 use crate::budget::{Budget, Charge};
+use crate::sync::lock;
 
 const LARGE: usize = 16 << 10;
 
@@ -25,9 +26,22 @@ pub const UNRESERVED: usize = 64 << 10;
 #[derive(Clone)]
 pub struct OfWrite(pub Option<Arc<Charge>>);
 
+/// Marks a response with the body that takes the place of tonic's, and that bounds its own memory.
+#[derive(Clone)]
+pub struct OwnBody(Arc<Mutex<Body>>);
+
+impl OwnBody {
+    pub fn new(body: Body) -> Self {
+        Self(Arc::new(Mutex::new(body)))
+    }
+}
+
 /// Charges the response's one message, or replaces it by a status that is true of its call.
 pub async fn charge(response: Response<Body>, budget: &Budget) -> Result<Response<Body>, Status> {
     let (mut head, mut rest) = response.into_parts();
+    if let Some(OwnBody(own)) = head.extensions.remove() {
+        return Ok(Response::from_parts(head, std::mem::take(&mut lock(&own))));
+    }
     let of_write = head.extensions.remove::<OfWrite>();
     let Some(mut first) = poll_fn(|context| Pin::new(&mut rest).poll_frame(context))
         .await

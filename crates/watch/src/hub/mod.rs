@@ -208,6 +208,11 @@ impl Hub {
         batch.map(Ok).or(failure.map(Err))
     }
 
+    /// About how large an open watcher's next batch is.
+    pub fn bytes_to_take(&self, id: WatcherId) -> usize {
+        self.watchers[&id].outbox_bytes
+    }
+
     /// Takes the result of a read.
     pub fn finish(&mut self, read: ReadId, result: skerry_client::Result<Outcome>) {
         let result = result.map_err(WatchError::from);

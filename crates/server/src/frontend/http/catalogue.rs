@@ -23,6 +23,10 @@ pub const COUNTERS: &[(&str, &str)] = &[
         "Times that this node took over from a coordinator that was dead or slow.",
     ),
     (
+        "skerry_watches_ended_total",
+        "Watches that have ended or been refused at this node, by cause.",
+    ),
+    (
         "skerry_elections_total",
         "Elections that this node won, handovers aside.",
     ),
@@ -152,6 +156,14 @@ pub const GAUGES: &[(&str, &str)] = &[
     (
         "skerry_connections_limit",
         "How many clients each frontend takes.",
+    ),
+    (
+        "skerry_watchers",
+        "This node's open watches. Each counts once for every 32 groups that it spans.",
+    ),
+    (
+        "skerry_watchers_limit",
+        "How many watchers this node takes.",
     ),
     (
         "skerry_problems",

@@ -9,10 +9,11 @@ mod response;
 mod room;
 mod routes;
 mod scope;
+mod watch;
 
 use std::sync::Arc;
 
-use futures_util::stream::BoxStream;
+use futures_util::stream::{self, BoxStream};
 use skerry_client::Client;
 use skerry_command::{Action, Verb, limits};
 use skerry_proto::v1;
@@ -21,10 +22,12 @@ use tonic::{Request, Response, Status, Streaming};
 
 use self::room::Room;
 use self::scope::Scope;
+use self::watch::Watches;
 use crate::access::{Guard, Right};
 use crate::budget::Shares;
 use crate::calls::LocalReplicas;
 use crate::lifecycle::Lifecycle;
+use crate::net::outflow::OwnBody;
 use crate::threads;
 
 /// Protobuf's own framing may take a legal request a little past the limit on its contents.
@@ -45,6 +48,8 @@ pub fn service(
     memory: u64,
 ) -> StoreServer<Service> {
     let room = Room::new(Shares::of(memory).write_responses);
+    let (own_client, directory) = (replicas.client(), threads.directory.clone());
+    let watches = Watches::start(own_client, directory, lifecycle.clone(), memory);
     let service = Service {
         client,
         replicas,
@@ -52,6 +57,7 @@ pub fn service(
         threads,
         lifecycle,
         room,
+        watches,
     };
     StoreServer::new(service).max_decoding_message_size(MESSAGE_BYTES)
 }
@@ -64,6 +70,7 @@ pub struct Service {
     guard: Arc<Guard>,
     threads: Arc<threads::Shared>,
     room: Room,
+    watches: Arc<Watches>,
 }
 
 impl Service {
@@ -79,6 +86,7 @@ impl Service {
 #[tonic::async_trait]
 impl Store for Service {
     type ExchangeStream = BoxStream<'static, Result<v1::ExchangeResponse, Status>>;
+    type WatchStream = stream::Empty<Result<v1::WatchResponse, Status>>;
 
     async fn get(&self, call: Request<v1::GetRequest>) -> Reply<v1::GetResponse> {
         let scope = self.reader(&call, &call.get_ref().namespace).await?;
@@ -229,5 +237,12 @@ impl Store for Service {
         call: Request<Streaming<v1::ExchangeRequest>>,
     ) -> Reply<Self::ExchangeStream> {
         exchange::open(self.clone(), call).map(Response::new)
+    }
+
+    async fn watch(&self, call: Request<v1::WatchRequest>) -> Reply<Self::WatchStream> {
+        let body = watch::open(self, call).await?;
+        let mut response = Response::new(stream::empty());
+        response.extensions_mut().insert(OwnBody::new(body));
+        Ok(response)
     }
 }
