@@ -248,16 +248,6 @@ impl Vote {
 }
 
 impl StepOutcome {
-    /// Allows for an earlier copy of the step that may have run. A decision that has been forgotten may
-    /// be that copy's own, so the caller must not be told that the transaction has not run.
-    pub fn allow_for_earlier_copy(&mut self) {
-        if let Self::Decided { decision, .. } = self
-            && decision.as_ref().is_err_and(|it| *it != Refusal::Held)
-        {
-            *decision = Err(Refusal::Interrupted);
-        }
-    }
-
     /// About how many bytes it takes.
     pub fn size(&self) -> usize {
         let decision = |it: &Decision| branch_size(&it.home) + branch_size(&it.others);

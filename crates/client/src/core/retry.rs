@@ -36,7 +36,7 @@ impl<T> Core<T> {
         }
     }
 
-    fn succeed(&mut self, now: Duration, node: NodeId, sequence: u64, mut outcome: Outcome) {
+    fn succeed(&mut self, now: Duration, node: NodeId, sequence: u64, outcome: Outcome) {
         let Some(request) = self.remove(sequence) else {
             return;
         };
@@ -47,9 +47,6 @@ impl<T> Core<T> {
             for route in routes {
                 self.routing.learn(route, Some(node));
             }
-        }
-        if let (Outcome::Step(step), true) = (&mut outcome, request.in_doubt) {
-            step.allow_for_earlier_copy();
         }
 
         // Any node may have coordinated a transaction across tags.

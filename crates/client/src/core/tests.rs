@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use skerry_command::commit::{AttemptId, Step, StepOutcome, Verdict};
 use skerry_command::history::ReadChanges;
 use skerry_command::wire::{self, Origin, Replies, Topology};
 use skerry_command::{
@@ -415,36 +414,6 @@ fn a_request_in_a_new_namespace_waits_for_its_route() {
 
     story.learn(route(9, 0, Span::of_namespace(namespace)));
     assert_eq!(story.calls_to(A)[0].group, GroupId(9));
-}
-
-#[test]
-fn a_forgotten_decision_after_a_lost_reply_is_not_taken_for_a_refusal() {
-    let decided = |refusal| {
-        Ok(Outcome::Step(Box::new(StepOutcome::Decided {
-            verdict: Verdict::Abort,
-            fence: Timestamp(0),
-            decision: Err(refusal),
-        })))
-    };
-    let (number, coordinator) = (Timestamp(1), 1);
-    let step = Step::Inquire {
-        attempt: AttemptId {
-            number,
-            coordinator,
-        },
-        home: Key::new(NAMESPACE, b"x"),
-    };
-    let mut story = Story::new();
-    story.submit(2, &Submission::new(Action::Step(Box::new(step)), TIMEOUT));
-
-    let calls = story.calls_to(A);
-    story.answer(A, &calls[..1], decided(Refusal::Forgotten));
-    story.answer(A, &calls[1..], Err(Refusal::Interrupted));
-    let (node, again) = story.next();
-    story.answer(node, &again, decided(Refusal::Forgotten));
-
-    let told = story.results.into_iter().map(Result::unwrap);
-    assert!(told.eq([Refusal::Forgotten, Refusal::Interrupted].map(|it| decided(it).unwrap())));
 }
 
 #[test]
