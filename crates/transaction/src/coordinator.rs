@@ -8,7 +8,7 @@ use skerry_command::commit::Overdue;
 use skerry_command::{
     ClientId, Outcome, Refusal, RequestId, Response, Timestamp, Transaction, wire,
 };
-use skerry_router::RouteTable;
+use skerry_router::{Key, RouteTable};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::outbox::{Counts, Outbox, Sender, StepId, step_outcome};
@@ -71,7 +71,8 @@ struct Entry<T> {
     deadline: Duration,
     conflicts: u32,
     bytes: usize,
-    is_queued: bool,
+    /// The keys whose lines it is in, once it has joined them.
+    queued: Option<Vec<Key>>,
 }
 
 /// Commits the transactions across tags that come to one node. `T` is where a response goes.
@@ -148,7 +149,7 @@ impl<T> TransactionCoordinator<T> {
             name,
             deadline: now + self.limits.patience,
             conflicts: 0,
-            is_queued: false,
+            queued: None,
         };
         self.bytes += entry.bytes;
         self.by_name.extend(name.map(|name| (name, run)));
@@ -232,8 +233,8 @@ impl<T> TransactionCoordinator<T> {
             self.refuse(run, Refusal::Uncommitted(why));
         } else if entry.name.is_none() && entry.conflicts < self.limits.lockless_reads {
             entry.run.read(&mut self.outbox);
-        } else if std::mem::replace(&mut entry.is_queued, true)
-            || self.queue.join(run, &entry.run.plan.keys)
+        } else if entry.queued.is_some()
+            || (self.queue).join(run, entry.queued.insert(entry.run.plan.keys()))
         {
             entry.run.attempt(&mut self.outbox);
         }
@@ -253,8 +254,9 @@ impl<T> TransactionCoordinator<T> {
         match result {
             Ok(response) => {
                 self.answer(run, response);
-                if !has_locks {
-                    self.remove(run);
+                match has_locks {
+                    true => self.leave_home(run),
+                    false => self.remove(run),
                 }
             }
             Err(Setback::Refused(refusal)) => self.refuse(run, refusal),
@@ -287,9 +289,17 @@ impl<T> TransactionCoordinator<T> {
     fn remove(&mut self, run: RunId) {
         let entry = self.entries.remove(&run).expect("a run ends once");
         self.bytes -= entry.bytes;
-        if entry.is_queued {
-            self.ready
-                .extend(self.queue.leave(run, &entry.run.plan.keys));
-        }
+        let keys = entry.queued.unwrap_or_default();
+        self.ready.extend(self.queue.leave(run, &keys));
+    }
+
+    /// Its home holds no lock, so the next in line there need not wait for the resolves.
+    fn leave_home(&mut self, run: RunId) {
+        let entry = self.entries.get_mut(&run).expect("it has just run");
+        let home = entry.run.plan.home().first_key();
+        let keys = entry.queued.iter_mut();
+        let keys = keys.flat_map(|it| it.extract_if(.., |key| key.is_inseparable_from(home)));
+        self.ready
+            .extend(self.queue.leave(run, &Vec::from_iter(keys)));
     }
 }

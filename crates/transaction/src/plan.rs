@@ -10,8 +10,6 @@ use skerry_router::Key;
 /// for only in this order, so no two transactions wait for each other.
 pub(crate) struct Plan {
     pub parts: Vec<Part>,
-    /// Every key, once, in order.
-    pub keys: Vec<Key>,
 }
 
 /// What a transaction does within one tag.
@@ -50,7 +48,6 @@ impl Plan {
             let numbered = operations.into_iter().zip(0..);
             numbered.map(move |(it, position)| Piece::Operation(it, is_then, position))
         };
-        let keys = sorted(transaction.keys());
         let conditions = transaction.conditions.into_iter().map(Piece::Condition);
         let operations = list(transaction.then, true).chain(list(transaction.otherwise, false));
         let mut pieces = Vec::from_iter(conditions.chain(operations));
@@ -79,7 +76,12 @@ impl Plan {
                 }
             }
         }
-        Self { parts, keys }
+        Self { parts }
+    }
+
+    /// Every key, once.
+    pub fn keys(&self) -> Vec<Key> {
+        sorted(self.parts.iter().flat_map(|part| part.transaction.keys()))
     }
 
     pub fn home(&self) -> &Part {

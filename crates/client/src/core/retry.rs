@@ -15,6 +15,9 @@ const HOPS: u8 = 2;
 /// The first pause. It doubles up to [`DOUBLINGS`] times.
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
 const DOUBLINGS: u32 = 5;
+/// A transaction's step that waits for a lock doubles its pause only after so many tries. It may hold
+/// other locks meanwhile, so whatever it oversleeps, all behind it wait too.
+const STEP_TRIES_PER_DOUBLING: u32 = 8;
 /// After this many tries in vain, the routes or the addresses are probably out of date.
 const TRIES_BEFORE_REFRESH: u32 = 4;
 /// The least time between two sweeps.
@@ -218,7 +221,9 @@ impl<T> Core<T> {
     /// Has a request try again by itself, later each time.
     pub(super) fn pause(&mut self, now: Duration, sequence: u64, cause: Cause) {
         if let Some(request) = self.pending.get_mut(&sequence) {
-            let at = now + back_off(&mut self.random, request.pauses);
+            let is_step = cause == Cause::Locked && request.submission.action.is_internal();
+            let tries = request.pauses / if is_step { STEP_TRIES_PER_DOUBLING } else { 1 };
+            let at = now + back_off(&mut self.random, tries);
             (request.cause, request.hops) = (cause, 0);
             request.pauses = request.pauses.saturating_add(1);
             self.timers.insert((at, Sleeper::Request(sequence)));

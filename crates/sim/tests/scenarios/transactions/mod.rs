@@ -4,11 +4,16 @@ mod coordinators;
 mod fixtures;
 mod locks;
 
-use skerry_command::{Answer, Check, Condition, Level, Operation, Outcome, Transaction, Verb};
+use skerry_command::{
+    Answer, Check, Condition, Level, Mode, Operation, Outcome, Refusal, Request, Transaction, Verb,
+};
 use skerry_router::GroupId;
 use skerry_sim::{Cluster, Ending, Job, JobId, Setup, key};
 
-use self::fixtures::{add, await_no_trace, names, operation, together};
+use self::fixtures::{
+    HOME, add, all_led_by_a, await_no_trace, names, operation, patient, stall_once_prepared,
+    together,
+};
 use crate::fixtures::{A, SECOND};
 
 #[test]
@@ -152,4 +157,30 @@ fn every_caller_on_a_few_hot_keys_makes_progress() {
         callers.iter().all(|&(_, done)| done >= 5)
     });
     await_no_trace(&mut cluster);
+}
+
+#[test]
+fn reads_that_wait_for_a_lock_hold_no_more_values_than_the_limit() {
+    let mut setup = patient();
+    setup.transactions.bytes = 100_000;
+    let mut cluster = all_led_by_a(setup);
+    let both: [String; 2] = names(&cluster);
+    cluster.put(&both[0], &"x".repeat(40_000));
+    stall_once_prepared(
+        &mut cluster,
+        together([add(&both[1], 1), operation(&both[0], Verb::Inspect)]),
+    );
+
+    let action = together(both.iter().map(|name| operation(name, Verb::Get))).action;
+    let read = Request {
+        mode: Mode::Read,
+        action,
+    };
+    let tickets = Vec::from_iter((0..10).map(|_| cluster.call(A, HOME, read.clone())));
+    let responses = Vec::from_iter(tickets.into_iter().map(|it| cluster.await_response(it)));
+    let turned_away = responses
+        .iter()
+        .filter(|it| **it == Err(Refusal::Overloaded));
+    // Three fill the limit, and the oldest is let past it.
+    assert!((6..=7).contains(&turned_away.count()), "{responses:?}");
 }

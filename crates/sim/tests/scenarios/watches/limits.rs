@@ -1,9 +1,13 @@
 //! What watchers may cost a node.
 
-use skerry_sim::{Cluster, Setup};
+use skerry_placement::{OperatorCommand, plan_command};
+use skerry_router::GroupId;
+use skerry_sim::{Cluster, Room, Setup};
 use skerry_watch::{Limits, Start, WatchError};
 
-use super::fixtures::{AN_HOUR, everything, follow, keeping, put_all, values};
+use super::fixtures::{
+    AN_HOUR, everything, follow, keeping, put_all, set_history, values, with_history,
+};
 use crate::fixtures::{A, B, SECOND};
 
 /// The size of a page, and more than that of an event.
@@ -52,4 +56,22 @@ fn a_watcher_past_the_limit_is_refused_until_another_leaves_and_the_last_leaves_
     cluster.close_watch(second);
     cluster.close_watch(third);
     assert!(cluster.run_within(5 * SECOND, |it| it.watch_stats(A) == Default::default()));
+}
+
+#[test]
+fn a_group_is_not_split_while_a_node_has_no_room_to_copy_its_history() {
+    let mut cluster = with_history(1);
+    put_all(&mut cluster, 0..50);
+    cluster.set_room(B, Room::Full);
+    cluster.run_for(10 * SECOND);
+
+    let (group, at) = (GroupId(1), None);
+    let split = OperatorCommand::Split { group, at };
+    let plan = |cluster: &Cluster| cluster.look(A, |it| plan_command(it, &split)).unwrap();
+    let refusal = plan(&cluster).unwrap_err().to_string();
+    assert!(refusal.contains("node 2 has no room"), "{refusal}");
+
+    set_history(&mut cluster, "default", None);
+    cluster.run_for(10 * SECOND);
+    assert!(plan(&cluster).is_ok());
 }
