@@ -39,6 +39,9 @@ def check_cli(cluster: Cluster, port: int) -> None:
     replies = tool("redis-cli", port, given=script).split()
     assert replies == ["OK", "QUEUED", "QUEUED", "1", "1"], replies
 
+    assert tool("redis-cli", port, "-n", "1", "flushdb") == "OK\n"
+    assert tool("redis-cli", port, "get", "shared") == "2\n"
+
     bulk = "".join(f"SET piped:{number} x\r\n" for number in range(2000))
     assert "errors: 0, replies: 2000" in tool("redis-cli", port, "--pipe", given=bulk)
     found = tool("redis-cli", port, "--scan", "--pattern", "piped:1??").split()
@@ -58,7 +61,7 @@ def check_python(port: int, protocol: int) -> None:
     assert client.set("a", b"\x00\xff", ex=1000) and client.get("a") == b"\x00\xff"
     assert 900 < client.ttl("a") <= 1000
     assert client.incrbyfloat("float", 0.5) == 0.5
-    assert client.config_get("databases") == {"databases": "1"}
+    assert client.config_get("databases") == {"databases": "16"}
     assert "get" in client.command()
 
     pipeline = client.pipeline(transaction=False)

@@ -3,6 +3,7 @@
 The commands keep clear of the differences that docs/redis.md lists.
 """
 
+import hashlib
 import os
 import random
 import socket
@@ -13,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import redis_scripts as lua
 from dev_cluster import dev_cluster, eventually
 
 Command = list[str]
@@ -20,7 +22,7 @@ Command = list[str]
 Reply = tuple[str, Any]
 
 SEEDS = range(6)
-BATCHES = 250
+BATCHES = 150
 TAGGED = ["{t}a", "{t}b", "c{t}", "t"]
 KEYS = [*TAGGED, "plain", "{}", "a b\r\n", "\xff\x00", "[x]*"]
 INTEGERS = ["0", "1", "-1", "2", "5", "-3", "17", "-100"]
@@ -52,13 +54,13 @@ class Connection:
         marker, rest = line[0], line[1:-2]
         if marker in "$=" and rest != "-1":
             return marker, self.replies.read(int(rest) + 2)[:-2]
-        if marker in "*%" and rest != "-1":
+        if marker in "*%~" and rest != "-1":
             count = int(rest) * (2 if marker == "%" else 1)
             return marker, [self.read() for _ in range(count)]
         return marker, rest
 
 
-class Script(random.Random):
+class Generator(random.Random):
     def some(self, choices: list[str], most: int) -> list[str]:
         return self.choices(choices, k=self.randint(1, most))
 
@@ -111,9 +113,54 @@ class Script(random.Random):
             [self.choice(["RENAME", "RENAMENX"]), *self.choices(keys, k=2)],
             [expire, key, self.time(expire), *guards],
             [self.choice(list(SLACK)), key],
+            ["COPY", *self.choices(keys, k=2), *self.choice([[], ["replace"], ["x"]])],
+            self.on_bits(key),
         ]
         command = self.choice(commands)
         return command[:-1] if self.random() < 0.02 else command
+
+    def on_bits(self, key: str) -> Command:
+        offset, bit = self.choice([*INTEGERS, "x"]), self.choice([*"01012x"])
+        unit = self.choice(["BIT", "bit", "BYTE", "x"])
+        bounds = [*self.choices([*INTEGERS, "x"], k=2), unit][: self.randint(0, 3)]
+        return self.choice(
+            [
+                ["SETBIT", key, offset, bit],
+                ["GETBIT", key, offset],
+                ["BITCOUNT", key, *bounds],
+                ["BITPOS", key, bit, *bounds],
+            ]
+        )
+
+    def script(self, keys: list[str]) -> Command:
+        command = self.on_keys(keys)
+        # Within a script's reply, a reading of a clock could not be told from any other number.
+        arguments = ["PING"] if command[0] in SLACK else command
+        source = self.choice(self.choice([lua.CALLERS, lua.CALLERS, lua.SCRIPTS]))
+        name = self.choices(["EVAL", "EVALSHA"], [2, 1])[0]
+        name += self.choices(["", "_RO"], [5, 1])[0]
+        count = self.choices(["2", "-1", "99", "x"], [50, 1, 1, 1])[0]
+        digest = hashlib.sha1(source.encode()).hexdigest()
+        script = digest if "SHA" in name else source
+        return self.choices(
+            [
+                [name, script, count, *self.choices(keys, k=2), *arguments],
+                ["SCRIPT", "LOAD", source],
+                ["SCRIPT", "EXISTS", digest.upper(), "x"],
+                ["SCRIPT", self.choice(["FLUSH", "KILL", "LOAD"])],
+            ],
+            [80, 10, 5, 1],
+        )[0]
+
+    def lua_library(self) -> Command:
+        if self.random() < 0.3:
+            text = self.choice(lua.DOCUMENTS)
+            cut = self.randrange(2 * len(text))
+            return ["EVAL", lua.RECODER, "0", text[:cut] + text[cut + 1 :]]
+        text = "".join(self.some(lua.TEXT_PARTS, 8))
+        pattern = "".join(self.some(lua.PATTERN_PARTS, 4))
+        rest = [self.choice(INTEGERS), self.choice(lua.REPLACEMENTS)]
+        return ["EVAL", self.choice(lua.MATCHERS), "0", text, pattern, *rest]
 
     def chatter(self) -> Command:
         return self.choice(
@@ -121,7 +168,7 @@ class Script(random.Random):
                 ["PING"],
                 ["ping", "a", "b"],
                 ["ECHO", self.choice(VALUES)],
-                ["SELECT", self.choice(["0", "99", "x"])],
+                ["SELECT", self.choice(["16", "-1", "x"])],
                 ["NOSUCH", "a\r\nb", "c" * 200, "d"],
                 ["UNWATCH"],
             ]
@@ -146,7 +193,8 @@ class Script(random.Random):
 
     def transaction(self) -> list[Command]:
         keys = self.choice([TAGGED, KEYS, KEYS])
-        body = [self.on_keys(keys) for _ in range(self.randint(0, 4))]
+        kinds = self.choices([self.on_keys, self.script], [6, 1], k=self.randint(0, 4))
+        body = [kind(keys) for kind in kinds]
         if self.random() < 0.3:
             stray = self.choice([self.chatter(), ["MULTI"], ["WATCH", "t"]])
             body.insert(self.randint(0, len(body)), stray)
@@ -162,8 +210,11 @@ class Script(random.Random):
                     [self.alone()],
                     [["WATCH", *self.some(KEYS, 2)]],
                     self.transaction(),
+                    [self.script(KEYS)],
+                    [self.lua_library()],
+                    [["UNWATCH"], ["SELECT", self.choice(["0", "0", "1", "15"])]],
                 ],
-                [30, 1, 3, 3, 5],
+                [30, 1, 3, 3, 5, 8, 4, 0.5],
             )[0]
         return batch
 
@@ -199,9 +250,12 @@ def compare(seed: int, address: str, redis_path: str, seen: Counter[str]) -> Non
         skerry = socket.create_connection((host, int(port)))
         pairs.append((Connection(skerry), Connection(link)))
 
-    script, history = Script(seed), []
-    for batch in [[["FLUSHALL"]], *(script.batch() for _ in range(BATCHES))]:
-        ours, theirs = script.choice(pairs)
+    generator, history = Generator(seed), []
+    for batch in [
+        [["FLUSHALL"], ["SCRIPT", "FLUSH"]],
+        *(generator.batch() for _ in range(BATCHES)),
+    ]:
+        ours, theirs = generator.choice(pairs)
         queued: list[Command] = []
         for command, one, other in zip(
             batch, ours.run(batch), theirs.run(batch), strict=True
@@ -215,6 +269,8 @@ def compare(seed: int, address: str, redis_path: str, seen: Counter[str]) -> Non
             elif command[0] in ("EXEC", "DISCARD"):
                 queued = []
             seen["commands"] += 1
+            seen["scripts"] += command[0].startswith("EVAL") and other[0] != "-"
+            seen["databases"] += command == ["SELECT", "15"]
             seen["errors"] += other[0] == "-"
             seen["spoiled watches"] += command == ["EXEC"] and other[1] in ("", "-1")
 

@@ -116,7 +116,17 @@ impl Admin {
                 ordered,
                 groups,
                 replicas,
-            } => call!(create_namespace, CreateNamespaceRequest; name, ordered, groups, replicas),
+            } => {
+                call!(create_namespace, CreateNamespaceRequest; name, ordered, groups, replicas, redis_database = false)
+            }
+            Command::CreateDatabase {
+                name,
+                groups,
+                replicas,
+            } => {
+                let (ordered, redis_database) = (false, true);
+                call!(create_namespace, CreateNamespaceRequest; name, ordered, groups, replicas, redis_database)
+            }
             Command::SetReplicas {
                 namespace,
                 replicas,

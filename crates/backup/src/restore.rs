@@ -9,7 +9,7 @@ use std::time::Duration;
 use skerry_admin::{Admin, CLOCK_WAS_RESET};
 use skerry_client::Client;
 use skerry_command::{Control, Expiry, Outcome, Timestamp, cut};
-use skerry_placement::OperatorCommand;
+use skerry_placement::{OperatorCommand, REDIS_DATABASES};
 use skerry_router::{BUCKETS, NamespaceId};
 use skerry_text::units;
 
@@ -218,12 +218,22 @@ async fn create(admin: &Admin, namespace: &Namespace) -> Result<NamespaceId> {
     let Namespace { name, ordered, .. } = namespace;
     // An ordered namespace's bounds follow its keys, so it has to find them again by splitting.
     let most_groups = if *ordered { 1 } else { BUCKETS.into() };
-    let groups = namespace.groups.min(most_groups);
-    let command = OperatorCommand::CreateNamespace {
-        name: name.clone(),
-        ordered: *ordered,
-        groups: Some(groups),
-        replicas: Some(namespace.replicas),
+    let (groups, replicas) = (
+        Some(namespace.groups.min(most_groups)),
+        Some(namespace.replicas),
+    );
+    let command = match REDIS_DATABASES.contains(&name.as_str()) {
+        true => OperatorCommand::CreateDatabase {
+            name: name.clone(),
+            groups,
+            replicas,
+        },
+        false => OperatorCommand::CreateNamespace {
+            name: name.clone(),
+            ordered: *ordered,
+            groups,
+            replicas,
+        },
     };
     admin.run(command, |_| ()).await?;
 

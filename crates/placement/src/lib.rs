@@ -25,8 +25,8 @@ pub use coordinator::{
 };
 pub use directory::{
     Applicant, BATCH, Changed, ClusterShape, Directory, EditError, Genesis, Measure, MemberState,
-    Namespace, NewNamespace, Node, Revision, SETTINGS, Setting, SettingValue, Settings, Unfinished,
-    WantedMove, edit_version, genesis,
+    Namespace, NewNamespace, Node, REDIS_DATABASES, Revision, SETTINGS, Setting, SettingValue,
+    Settings, Unfinished, WantedMove, edit_version, genesis,
 };
 pub use health::{Finding, PROBLEMS, TIME_AHEAD, WARNINGS};
 pub use layout::{GroupLayout, Host, Layout, Liveness, Load};

@@ -26,7 +26,7 @@ const READ_BYTES: usize = 16 << 10;
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub(crate) struct Connection<'a, G> {
-    frontend: &'a Arc<Shared>,
+    frontend: &'a Shared,
     account: Account<'a>,
     session: Session<G>,
     parser: Parser,
@@ -107,7 +107,7 @@ impl<'a, G: Authorizer> Connection<'a, G> {
         if self.output.is_empty()
             || !(self.account.is_crowding() || self.output.len() >= REPLY_BYTES)
         {
-            self.pipeline.dispatch(self.frontend);
+            self.pipeline.dispatch(&self.frontend.client);
         }
     }
 

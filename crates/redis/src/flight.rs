@@ -1,7 +1,6 @@
 //! A request of one connection that is under way, and whose answers it will bring.
 
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use skerry_client::raw::Response;
@@ -10,10 +9,9 @@ use skerry_command::{Action, Answer, Operation, Outcome, Verb};
 use smallvec::{SmallVec, smallvec};
 use tokio::task::JoinHandle;
 
-use crate::frontend::Shared;
 use crate::optimistic::{Program, Ran};
+use crate::plan;
 use crate::reply::Reply;
-use crate::work;
 
 /// One atomic step of one command, on one family of keys.
 pub(crate) struct Piece {
@@ -109,7 +107,7 @@ impl Flight {
             (actions.remove(0), Fallback::None)
         } else {
             let all = actions.iter().flat_map(operations).cloned();
-            let bundle = work::together(Vec::new(), all.collect());
+            let bundle = plan::together(Vec::new(), all.collect());
             (bundle, Fallback::Unbundle(actions.into_vec()))
         };
         Self {
@@ -121,12 +119,7 @@ impl Flight {
         }
     }
 
-    pub fn of_wide(
-        buckets: Vec<u16>,
-        address: Address,
-        wide: Wide,
-        frontend: &Arc<Shared>,
-    ) -> Self {
+    pub fn of_wide(buckets: Vec<u16>, address: Address, wide: Wide, client: &Client) -> Self {
         let (reads_values, fallback) = match &wide {
             Wide::Action {
                 action,
@@ -140,8 +133,8 @@ impl Flight {
             Wide::Stranded => (false, Fallback::None),
         };
         let pending = match wide {
-            Wide::Action { action, .. } => Pending::Action(frontend.client.run(action)),
-            Wide::Program(it) => Pending::Program(tokio::spawn(it.run(Arc::clone(frontend)))),
+            Wide::Action { action, .. } => Pending::Action(client.run(action)),
+            Wide::Program(it) => Pending::Program(tokio::spawn(it.run())),
             Wide::Stranded => Pending::Stranded,
         };
         Self {
@@ -199,7 +192,7 @@ pub(crate) fn deliver(
             }
         }
         Landing::Outcome(Outcome::Aborted { failure, .. }) => Err((&failure).into()),
-        Landing::Outcome(_) => Err(work::misfit().into()),
+        Landing::Outcome(_) => Err(plan::misfit().into()),
     };
 
     for address in addresses {

@@ -10,19 +10,19 @@ use skerry_router::NamespaceId;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::Semaphore;
 
-use crate::Host;
 use crate::budget::{self, Budget};
 use crate::connection::{self, Connection};
-use crate::cursor::Cursors;
 use crate::optimistic::{Threads, Turns};
 use crate::reply::{Protocol, Reply};
+use crate::script::ScriptCache;
+use crate::{Database, Host};
 
 /// What a command needs of its caller. Each includes those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Access {
     /// Only to be known.
     Login,
-    /// The right to read the default namespace.
+    /// The right to read a database.
     Read,
     /// The right to write it.
     Write,
@@ -40,7 +40,7 @@ pub enum Denial {
 /// Who is at the other end of a connection, and what they may do.
 pub trait Authorizer: Clone + Send + Sync + 'static {
     /// Asked before each command, so that a revoked right ends at once.
-    fn permit(&self, access: Access) -> Result<(), Denial>;
+    fn permit(&self, access: Access, database: Database) -> Result<(), Denial>;
 
     /// The same connection as another user, or why not.
     fn log_in(
@@ -50,7 +50,7 @@ pub trait Authorizer: Clone + Send + Sync + 'static {
     ) -> impl Future<Output = Result<Self, String>> + Send;
 }
 
-/// Serves the default namespace to Redis clients.
+/// Serves the default namespace, and the other databases, to Redis clients.
 #[derive(Clone)]
 pub struct Frontend(Arc<Shared>);
 
@@ -60,7 +60,7 @@ pub(crate) struct Shared {
     pub budget: Budget,
     pub turns: Turns,
     pub threads: Threads,
-    pub cursors: Cursors,
+    pub scripts: ScriptCache,
     pub opened: Instant,
     pub most_connections: usize,
     slots: Semaphore,
@@ -68,6 +68,14 @@ pub(crate) struct Shared {
 }
 
 impl Shared {
+    /// A database's namespace, if this node has heard of it.
+    pub fn namespace(&self, database: Database) -> Option<NamespaceId> {
+        match database {
+            Database::FIRST => Some(NamespaceId::DEFAULT),
+            _ => self.host.namespace(database),
+        }
+    }
+
     pub fn connections(&self) -> usize {
         self.most_connections - self.slots.available_permits()
     }
@@ -84,7 +92,7 @@ impl Frontend {
             budget: Budget::new(memory),
             turns: Turns::default(),
             threads: Threads::new(memory),
-            cursors: Cursors::default(),
+            scripts: ScriptCache::default(),
             opened: Instant::now(),
             most_connections,
             slots: Semaphore::new(most_connections),

@@ -6,21 +6,20 @@
 //! There is a lane for each bucket, and they run side by side.
 //!
 //! A wide command queues in the lane of each of its keys, and is sent once it heads them all. Every
-//! lane is in the order of the commands, so no two can wait for each other.
+//! lane is in the order of the commands, so no two can wait for each other. A script may touch
+//! any key, so it waits for every lane to empty, and no command is taken until it has ended.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use skerry_client::Error;
+use skerry_client::{Client, Error};
 use skerry_command::{Action, Operation, Outcome, limits};
 use skerry_router::Key;
 use smallvec::SmallVec;
 
 use crate::flight::{self, Address, Ending, Fallback, Flight, Landing, Piece, Wide};
-use crate::frontend::Shared;
-use crate::work;
+use crate::plan;
 
 const BUNDLE_BYTES: usize = 1 << 20;
 /// A read's answer may be 4 MiB, so only as many are in flight as recent answers fit in this.
@@ -49,6 +48,10 @@ pub(crate) struct Lanes {
     /// Lanes whose first entry can move.
     ready: VecDeque<u16>,
     waiting: HashMap<u64, Waiting>,
+    /// A script that has not been started.
+    exclusive: Option<(Address, Wide)>,
+    /// A script has been taken, and has not ended.
+    pub are_closed: bool,
     /// Oldest first. Only the oldest is awaited, since replies must go in order anyway.
     flights: VecDeque<Flight>,
     reads_in_flight: usize,
@@ -62,6 +65,8 @@ impl Lanes {
             queues: HashMap::new(),
             ready: VecDeque::new(),
             waiting: HashMap::new(),
+            exclusive: None,
+            are_closed: false,
             flights: VecDeque::new(),
             reads_in_flight: 0,
             read_bytes: FIRST_READ_BYTES,
@@ -82,6 +87,10 @@ impl Lanes {
                 action: Action::Transaction(transaction),
                 ..
             } => transaction.keys().map(lane).collect(),
+            Wide::Program(program) if program.is_exclusive() => {
+                (self.exclusive, self.are_closed) = (Some((address, wide)), true);
+                return;
+            }
             Wide::Program(program) => program.keys().map(lane).collect(),
             _ => unreachable!("only transactions and programs are wide"),
         };
@@ -110,7 +119,7 @@ impl Lanes {
     }
 
     /// Sends the next request of each lane that is ready.
-    pub fn dispatch(&mut self, frontend: &Arc<Shared>) {
+    pub fn dispatch(&mut self, client: &Client) {
         let window = (READ_WINDOW_BYTES / self.read_bytes.max(1)).clamp(1, MOST_READS);
         while self.reads_in_flight < window
             && let Some(bucket) = self.ready.pop_front()
@@ -121,15 +130,24 @@ impl Lanes {
                 let Some(it) = self.arrive(command) else {
                     continue;
                 };
-                Flight::of_wide(it.buckets, it.address, it.wide, frontend)
+                Flight::of_wide(it.buckets, it.address, it.wide, client)
             } else {
                 let count = bundle_length(queue);
                 let pieces = queue.drain(..count).filter_map(Queued::into_piece);
-                Flight::of_pieces(bucket, pieces, &frontend.client)
+                Flight::of_pieces(bucket, pieces, client)
             };
-            self.reads_in_flight += usize::from(flight.reads_values);
-            self.flights.push_back(flight);
+            self.launch(flight);
         }
+        if self.queues.is_empty()
+            && let Some((address, wide)) = self.exclusive.take()
+        {
+            self.launch(Flight::of_wide(Vec::new(), address, wide, client));
+        }
+    }
+
+    fn launch(&mut self, flight: Flight) {
+        self.reads_in_flight += usize::from(flight.reads_values);
+        self.flights.push_back(flight);
     }
 
     /// Notes that a wide command heads one more lane, and gives it if that was the last.
@@ -178,6 +196,7 @@ impl Lanes {
             (Err(error), _) => self.fail(&buckets, addresses, &error, &mut end),
         }
 
+        self.are_closed &= !buckets.is_empty();
         for bucket in buckets {
             if let Entry::Occupied(queue) = self.queues.entry(bucket) {
                 if queue.get().is_empty() {
@@ -213,7 +232,7 @@ impl Lanes {
         operations: Vec<Operation>,
         end: &mut impl FnMut(Address, Ending<'_>),
     ) {
-        let (command, steps) = (address.command, work::divide(operations));
+        let (command, steps) = (address.command, plan::divide(operations));
         end(address, Ending::Divided(steps.len()));
         for (action, positions) in steps {
             let queue = self.queues.entry(lane_of(&action)).or_default();
@@ -245,6 +264,13 @@ impl Lanes {
             end(address, Ending::Reply(error.into()));
         }
 
+        if !matches!(error, Error::OutcomeUnknown(_) | Error::Unavailable(_)) {
+            // It was refused for good, as on a full disk, and the reads behind it can go on.
+            return;
+        }
+        if let Some((_, script)) = &mut self.exclusive {
+            *script = Wide::Stranded;
+        }
         for bucket in buckets {
             let queue = self.queues.entry(*bucket).or_default();
             let count = queue.iter().map_while(Queued::piece).count();

@@ -1,20 +1,20 @@
 //! The commands of one connection that have not yet been answered, in the order of their replies.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::BytesMut;
+use skerry_client::Client;
 use skerry_command::Answer;
 use smallvec::{SmallVec, smallvec};
 
 use crate::Host;
 use crate::flight::{Address, Ending, Piece, Wide};
-use crate::frontend::Shared;
 use crate::lanes::Lanes;
 use crate::optimistic::Program;
+use crate::plan::Plan;
 use crate::reply::{Protocol, Reply};
-use crate::work::{Plan, Shape, Work};
+use crate::work::{Shape, Work};
 
 /// The most that a connection holds of replies, and so the largest that one may be.
 pub(crate) const REPLY_BYTES: usize = 64 << 20;
@@ -59,7 +59,7 @@ impl Pipeline {
     }
 
     pub fn has_room(&self) -> bool {
-        self.commands.len() < MOST_COMMANDS && self.bytes < MOST_BYTES
+        self.commands.len() < MOST_COMMANDS && self.bytes < MOST_BYTES && !self.lanes.are_closed
     }
 
     pub fn has_flights(&self) -> bool {
@@ -137,8 +137,8 @@ impl Pipeline {
         self.first + self.commands.len() as u64 - 1
     }
 
-    pub fn dispatch(&mut self, frontend: &Arc<Shared>) {
-        self.lanes.dispatch(frontend);
+    pub fn dispatch(&mut self, client: &Client) {
+        self.lanes.dispatch(client);
     }
 
     /// Takes in every response that has come. It is ready if there was any.

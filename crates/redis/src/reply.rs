@@ -29,7 +29,13 @@ pub(crate) enum Reply {
     Null,
     NullArray,
     Array(Vec<Self>),
-    Map(Vec<(&'static str, Self)>),
+    Map(Vec<(Self, Self)>),
+    /// A status that a script has worded. Only scripts give the rest, too.
+    Line(String),
+    Boolean(bool),
+    Double(String),
+    BigNumber(String),
+    Set(Vec<Self>),
 }
 
 impl Reply {
@@ -60,6 +66,10 @@ impl Reply {
         Self::Error(message.to_owned())
     }
 
+    pub fn cross_database() -> Self {
+        Self::error("an atomic step cannot span databases; keep its keys in the selected one")
+    }
+
     /// Clients retry no error with this code by themselves.
     pub fn unknown_outcome(message: impl Display) -> Self {
         Self::Error(format!("UNKNOWN {message}"))
@@ -67,6 +77,11 @@ impl Reply {
 
     pub fn string(text: impl Into<Bytes>) -> Self {
         Self::String(text.into())
+    }
+
+    pub fn map(pairs: impl IntoIterator<Item = (&'static str, Self)>) -> Self {
+        let pairs = pairs.into_iter();
+        Self::Map(pairs.map(|(name, it)| (Self::string(name), it)).collect())
     }
 
     pub fn flag(value: bool) -> Self {
@@ -81,11 +96,19 @@ impl Reply {
     pub fn size(&self) -> usize {
         size_of::<Self>()
             + match self {
-                Self::Error(text) | Self::Text(text) => text.len(),
+                Self::Error(text)
+                | Self::Text(text)
+                | Self::Line(text)
+                | Self::Double(text)
+                | Self::BigNumber(text) => text.len(),
                 Self::String(bytes) => bytes.len(),
-                Self::Array(items) => items.iter().map(Self::size).sum(),
-                Self::Map(pairs) => pairs.iter().map(|(_, value)| value.size()).sum(),
-                Self::Status(_) | Self::Integer(_) | Self::Null | Self::NullArray => 0,
+                Self::Array(items) | Self::Set(items) => items.iter().map(Self::size).sum(),
+                Self::Map(pairs) => pairs.iter().map(|(name, it)| name.size() + it.size()).sum(),
+                Self::Status(_)
+                | Self::Integer(_)
+                | Self::Boolean(_)
+                | Self::Null
+                | Self::NullArray => 0,
             }
     }
 
@@ -94,10 +117,15 @@ impl Reply {
 
         match (self, protocol) {
             (Self::Status(text), _) => put_line(out, b'+', text.as_bytes()),
-            // A line break in a user's text would be read as the start of another reply.
-            (Self::Error(text), _) => {
-                put_line(out, b'-', text.replace(char::is_control, " ").as_bytes())
+            (Self::Line(text), _) => put_text(out, b'+', text),
+            (Self::Error(text), _) => put_text(out, b'-', text),
+            (Self::Double(text) | Self::BigNumber(text), Two) => {
+                put_string(out, b'$', text.as_bytes());
             }
+            (Self::Double(text), Three) => put_text(out, b',', text),
+            (Self::BigNumber(text), Three) => put_text(out, b'(', text),
+            (Self::Boolean(truth), Two) => put_number(out, b':', (*truth).into()),
+            (Self::Boolean(truth), Three) => put_line(out, b'#', if *truth { b"t" } else { b"f" }),
             (Self::Integer(number), _) => put_number(out, b':', *number),
             (Self::String(bytes), _) => put_string(out, b'$', bytes),
             (Self::Text(text), Two) => put_string(out, b'$', text.as_bytes()),
@@ -105,8 +133,9 @@ impl Reply {
             (Self::Null, Two) => put_number(out, b'$', -1),
             (Self::NullArray, Two) => put_number(out, b'*', -1),
             (Self::Null | Self::NullArray, Three) => put_line(out, b'_', b""),
-            (Self::Array(items), _) => {
-                put_number(out, b'*', items.len() as i64);
+            (Self::Array(items) | Self::Set(items), _) => {
+                let is_set = matches!((self, protocol), (Self::Set(_), Three));
+                put_number(out, if is_set { b'~' } else { b'*' }, items.len() as i64);
                 items.iter().for_each(|item| item.encode(protocol, out));
             }
             (Self::Map(pairs), _) => {
@@ -115,7 +144,7 @@ impl Reply {
                     Three => put_number(out, b'%', pairs.len() as i64),
                 }
                 for (name, value) in pairs {
-                    put_string(out, b'$', name.as_bytes());
+                    name.encode(protocol, out);
                     value.encode(protocol, out);
                 }
             }
@@ -127,6 +156,11 @@ fn put_line(out: &mut BytesMut, marker: u8, line: &[u8]) {
     out.put_u8(marker);
     out.put_slice(line);
     out.put_slice(b"\r\n");
+}
+
+/// A line break in a user's text would be read as the start of another reply.
+fn put_text(out: &mut BytesMut, marker: u8, text: &str) {
+    put_line(out, marker, text.replace(char::is_control, " ").as_bytes());
 }
 
 fn put_number(out: &mut BytesMut, marker: u8, number: i64) {

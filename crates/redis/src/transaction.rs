@@ -7,15 +7,17 @@ use skerry_command::{
 };
 use skerry_router::Key;
 
-use crate::frontend::Shared;
-use crate::optimistic::Program;
+use crate::database::Caller;
+use crate::plan;
 use crate::reply::Reply;
-use crate::session::Next;
-use crate::work::{self, Shape, Work};
-use crate::{Access, Host};
+use crate::work::Work;
+use crate::{Access, Database, Host};
 
 /// So many groups' times are asked for at once.
 const WATCHES_IN_FLIGHT: usize = 256;
+
+/// Keys, each with the time of its group.
+pub(crate) type Times = Vec<(Key, Timestamp)>;
 
 /// The commands since `MULTI`.
 #[derive(Default)]
@@ -35,7 +37,7 @@ impl Queue {
         let operations = self.operations + work.operations.len();
         let count = operations.max(self.commands.len() + 1);
         if count > limits::OPERATIONS
-            && let Err(refusal) = work::check_count(count, host)
+            && let Err(refusal) = plan::check_count(count, host)
         {
             return self.refuse(refusal);
         }
@@ -57,30 +59,17 @@ impl Queue {
         error
     }
 
-    pub fn execute<G>(self, watches: Watches) -> Result<Next<G>, Reply> {
+    /// What `EXEC` runs in a database, and on which conditions.
+    pub fn end(
+        self,
+        watches: Watches,
+        database: Database,
+    ) -> Result<(Vec<Work>, Vec<Condition>), Reply> {
         if self.is_spoiled {
             let message = "EXECABORT Transaction discarded because of previous errors.";
             return Err(Reply::Error(message.to_owned()));
         }
-        let conditions = watches.into_conditions()?;
-
-        if self.commands.iter().any(Work::has_wide_operation) {
-            self.commands.iter().try_for_each(Work::check_keys)?;
-            return Ok(Next::Program(Box::new(Program {
-                commands: self.commands,
-                watches: Some(conditions),
-            })));
-        }
-
-        let (mut operations, mut shapes) = (Vec::new(), Vec::new());
-        for work in self.commands {
-            shapes.push((work.operations.len(), work.shape));
-            operations.extend(work.operations);
-        }
-        Ok(Next::Run(Work {
-            conditions,
-            ..Work::new(operations, Shape::Each(shapes))
-        }))
+        Ok((self.commands, watches.into_conditions(database)?))
     }
 }
 
@@ -89,6 +78,7 @@ impl Queue {
 pub(crate) struct Watches {
     /// Each with its group's time when it was first watched.
     keys: BTreeMap<Key, Timestamp>,
+    database: Database,
     /// What `EXEC` answers because a `WATCH` failed. It must not run as if nothing were watched.
     failure: Option<Reply>,
     pub bytes: usize,
@@ -96,32 +86,51 @@ pub(crate) struct Watches {
 
 impl Watches {
     /// Notes how a `WATCH` went, and gives its reply.
-    pub fn add(&mut self, times: Result<Vec<(Key, Timestamp)>, Reply>, host: &dyn Host) -> Reply {
-        match times.and_then(|times| self.try_add(times, host)) {
+    pub fn add(
+        &mut self,
+        times: Result<Times, Reply>,
+        database: Database,
+        host: &dyn Host,
+    ) -> Reply {
+        match times.and_then(|times| self.try_add(times, database, host)) {
             Ok(()) => Reply::OK,
             Err(error) => self.failure.insert(error).clone(),
         }
     }
 
-    fn try_add(&mut self, mut times: Vec<(Key, Timestamp)>, host: &dyn Host) -> Result<(), Reply> {
+    fn try_add(
+        &mut self,
+        mut times: Times,
+        database: Database,
+        host: &dyn Host,
+    ) -> Result<(), Reply> {
+        self.check_database(database)?;
         times.retain(|(key, _)| !self.keys.contains_key(key));
         let keys = || times.iter().map(|(key, _)| key);
-        if host.level() < Level::TWO && work::are_separable(self.keys.keys().take(1).chain(keys()))
+        if host.level() < Level::TWO && plan::are_separable(self.keys.keys().take(1).chain(keys()))
         {
             return Err(Reply::cross_slot());
         }
-        work::check_count(self.keys.len() + times.len(), host)?;
+        plan::check_count(self.keys.len() + times.len(), host)?;
         let bytes = self.bytes + keys().map(|key| key.as_bytes().len()).sum::<usize>();
         if bytes > limits::REQUEST_BYTES {
             return Err(skerry_command::Invalid::RequestTooLarge(bytes).into());
         }
 
-        self.bytes = bytes;
+        (self.bytes, self.database) = (bytes, database);
         self.keys.extend(times);
         Ok(())
     }
 
-    fn into_conditions(self) -> Result<Vec<Condition>, Reply> {
+    fn check_database(&self, database: Database) -> Result<(), Reply> {
+        match self.keys.is_empty() || self.database == database {
+            true => Ok(()),
+            false => Err(Reply::cross_database()),
+        }
+    }
+
+    fn into_conditions(self, database: Database) -> Result<Vec<Condition>, Reply> {
+        self.check_database(database)?;
         let conditions = self.keys.into_iter().map(|(key, since)| Condition {
             key,
             check: Check::UntouchedSince(since),
@@ -131,27 +140,29 @@ impl Watches {
 }
 
 /// Each key once, with the time of its own group. One group's time says nothing of another's.
-pub(crate) async fn watch(
-    frontend: &Shared,
-    mut keys: Vec<Key>,
-) -> Result<Vec<(Key, Timestamp)>, Reply> {
+pub(crate) async fn watch(caller: &Caller, mut keys: Vec<Key>) -> Result<Times, Reply> {
+    let frontend = &caller.frontend;
     keys.sort();
     keys.dedup();
-    work::check_count(keys.len(), &*frontend.host)?;
-    keys.iter().try_for_each(work::check_key)?;
+    plan::check_count(keys.len(), &*frontend.host)?;
+    keys.iter().try_for_each(plan::check_key)?;
 
+    let Some(namespace) = caller.namespace().await? else {
+        // Whatever comes to be in the database is later than this.
+        return Ok(keys.into_iter().map(|key| (key, Timestamp(0))).collect());
+    };
     // Naming each key settles whether it has expired before the watch begins.
     let operations = keys.iter().map(|key| Operation {
-        key: key.clone(),
+        key: Key::new(namespace, key.user_key()),
         verb: Verb::Watch,
     });
-    let steps = work::divide(operations.collect());
+    let steps = plan::divide(operations.collect());
     let mut times = Vec::with_capacity(keys.len());
     for steps in steps.chunks(WATCHES_IN_FLIGHT) {
         let start = |(action, _): &(Action, _)| frontend.client.run(action.clone());
         let responses = Vec::from_iter(steps.iter().map(start));
         for (response, (_, positions)) in responses.into_iter().zip(steps) {
-            let time = time_of(response.await?).ok_or_else(work::misfit)?;
+            let time = time_of(response.await?).ok_or_else(plan::misfit)?;
             times.extend(positions.iter().map(|&at| (keys[at].clone(), time)));
         }
     }

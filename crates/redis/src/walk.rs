@@ -1,22 +1,21 @@
 //! The commands that walk over every group, a page at a time. None of them is atomic.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use skerry_client::Error;
-use skerry_command::{Action, Outcome, Page, Scan, limits};
+use skerry_command::{Action, Level, limits};
 use skerry_router::{BUCKETS, Key, NamespaceId};
 
 use crate::commands::{Arguments, integer, is};
+use crate::database::Caller;
 use crate::frontend::Shared;
 use crate::glob::Glob;
+use crate::pages::Pages;
 use crate::pipeline::{REPLY_BYTES, too_large};
 use crate::reply::Reply;
+use crate::{Access, Database, cursor};
 
-/// One `SCAN` reads at most so many pages, however few keys match.
-const PAGES_PER_SCAN: usize = 64;
-/// A `SCAN` reads up to so many keys more than it was asked for, to end between two buckets.
-const EXTRA_KEYS: u32 = 1_000;
+/// `RANDOMKEY` picks among so many keys that follow a random place.
+const RANDOM_CHOICES: u32 = 64;
 
 pub(crate) enum Walk {
     Scan {
@@ -27,7 +26,9 @@ pub(crate) enum Walk {
     },
     Keys(Glob),
     Count,
+    Random,
     Flush,
+    FlushAll,
 }
 
 pub(crate) fn scan(arguments: &Arguments) -> Result<Walk, Reply> {
@@ -60,136 +61,67 @@ pub(crate) fn keys(arguments: &Arguments) -> Result<Walk, Reply> {
     Glob::new(&arguments[0]).map(Walk::Keys)
 }
 
-pub(crate) fn flush(arguments: &Arguments) -> Result<Walk, Reply> {
+pub(crate) fn flushdb(arguments: &Arguments) -> Result<Walk, Reply> {
+    check_mode(arguments).map(|()| Walk::Flush)
+}
+
+pub(crate) fn flushall(arguments: &Arguments) -> Result<Walk, Reply> {
+    check_mode(arguments).map(|()| Walk::FlushAll)
+}
+
+fn check_mode(arguments: &Arguments) -> Result<(), Reply> {
     match arguments {
-        [] => Ok(Walk::Flush),
-        [mode] if is(mode, "sync") || is(mode, "async") => Ok(Walk::Flush),
+        [] => Ok(()),
+        [mode] if is(mode, "sync") || is(mode, "async") => Ok(()),
         _ => Err(Reply::syntax_error()),
     }
 }
 
 impl Walk {
-    pub async fn run(self, frontend: Arc<Shared>) -> Reply {
+    pub async fn run(self, caller: Caller) -> Reply {
         let result = match self {
+            Self::FlushAll => flush_all(&caller).await,
+            _ => self.run_in_database(&caller).await,
+        };
+        result.unwrap_or_else(Reply::from)
+    }
+
+    async fn run_in_database(self, caller: &Caller) -> Result<Reply, Error> {
+        let Some(namespace) = caller.namespace().await? else {
+            return Ok(self.of_nothing());
+        };
+        let pages = |prefix: &[u8]| Pages::new(&caller.frontend, namespace, prefix);
+        match &self {
             Self::Scan {
                 wants_strings: false,
                 ..
-            } => Ok(scan_reply(0, Vec::new())),
+            } => Ok(self.of_nothing()),
             Self::Scan {
                 cursor,
                 count,
                 pattern,
                 ..
-            } => scan_from(&frontend, cursor, count, &pattern).await,
-            Self::Keys(pattern) => all_keys(&frontend, &pattern).await,
-            Self::Count => count_keys(&frontend).await,
-            Self::Flush => delete_all(&frontend).await,
-        };
-        result.unwrap_or_else(Reply::from)
-    }
-}
-
-/// What is left of a walk over the keys with some prefix.
-#[derive(Clone)]
-struct Pages<'a> {
-    frontend: &'a Shared,
-    scan: Scan,
-    is_over: bool,
-}
-
-impl<'a> Pages<'a> {
-    fn new(frontend: &'a Shared, prefix: &[u8]) -> Self {
-        let scan = Scan {
-            limit: limits::PAGE_ITEMS,
-            keys_only: true,
-            ..Scan::new(NamespaceId::DEFAULT, prefix, b"", None)
-        };
-        Self {
-            frontend,
-            scan,
-            is_over: false,
-        }
-    }
-
-    fn skip_to(&mut self, key: Key) {
-        let span = &mut self.scan.span;
-        span.start = key.max(span.start.clone());
-        self.is_over = span.is_empty();
-    }
-
-    async fn next(&mut self, action: fn(Box<Scan>) -> Action) -> Result<Option<Box<Page>>, Error> {
-        if self.is_over {
-            return Ok(None);
-        }
-        let action = action(Box::new(self.scan.clone()));
-        let Outcome::Page(mut page) = self.frontend.client.run(action).await? else {
-            return Err(Error::OutcomeUnknown(
-                "the node's answer is not a page".to_owned(),
-            ));
-        };
-
-        match page.resume.take() {
-            Some(key) => self.skip_to(key),
-            None => self.is_over = true,
-        }
-        Ok(Some(page))
-    }
-
-    /// Up to `count` more keys, or as many as a bounded effort finds.
-    async fn take(&mut self, count: u32) -> Result<Vec<Key>, Error> {
-        let (mut found, mut bytes) = (Vec::new(), 0);
-        for _ in 0..PAGES_PER_SCAN {
-            self.scan.limit = count.saturating_sub(found.len() as u32);
-            if self.scan.limit == 0 || bytes >= limits::PAGE_BYTES {
-                break;
+            } => {
+                let (keys, next) = cursor::advance(pages(&pattern.prefix), *cursor, *count).await?;
+                Ok(scan_reply(next, matching(keys, pattern).collect()))
             }
-            let Some(page) = self.next(Action::Scan).await? else {
-                break;
-            };
-            for (key, _) in page.items {
-                bytes += key.as_bytes().len();
-                found.push(key);
-            }
+            Self::Keys(pattern) => all_keys(pages(&pattern.prefix), pattern).await,
+            Self::Count => count_keys(pages(b"")).await,
+            Self::Random => random_key(pages(b"")).await,
+            Self::Flush | Self::FlushAll => delete_all(&caller.frontend, &[namespace]).await,
         }
-        Ok(found)
-    }
-}
-
-async fn scan_from(
-    frontend: &Shared,
-    cursor: u64,
-    count: u32,
-    pattern: &Glob,
-) -> Result<Reply, Error> {
-    let mut pages = Pages::new(frontend, &pattern.prefix);
-    pages.skip_to(frontend.cursors.decode(cursor));
-    let first_bucket = pages.scan.span.start.bucket().unwrap_or(0);
-    let mut found = pages.take(count).await?;
-
-    // Ending between two buckets gives a cursor that any node understands.
-    let next_bucket = Key::bucket_start(NamespaceId::DEFAULT, first_bucket + 1);
-    if !pages.is_over && pages.scan.span.start < next_bucket {
-        let mut rest = pages.clone();
-        rest.scan.span.end = rest.scan.span.end.min(next_bucket.clone());
-        found.extend(rest.take(EXTRA_KEYS).await?);
-        pages.skip_to(if rest.is_over {
-            next_bucket
-        } else {
-            rest.scan.span.start
-        });
-    } else if !pages.is_over {
-        pages.scan.span.start = pages.scan.span.start.split_point();
-        found.retain(|key| *key < pages.scan.span.start);
     }
 
-    let resume = &pages.scan.span.start;
-    let is_over = pages.is_over || resume.bucket() >= Some(BUCKETS);
-    let cursor = if is_over {
-        0
-    } else {
-        frontend.cursors.encode(resume)
-    };
-    Ok(scan_reply(cursor, matching(found, pattern).collect()))
+    /// Its reply if there are no keys.
+    fn of_nothing(&self) -> Reply {
+        match self {
+            Self::Scan { .. } => scan_reply(0, Vec::new()),
+            Self::Keys(_) => Reply::Array(Vec::new()),
+            Self::Count => Reply::Integer(0),
+            Self::Random => Reply::Null,
+            Self::Flush | Self::FlushAll => Reply::OK,
+        }
+    }
 }
 
 fn scan_reply(cursor: u64, names: Vec<Reply>) -> Reply {
@@ -203,8 +135,7 @@ fn matching(keys: impl IntoIterator<Item = Key>, pattern: &Glob) -> impl Iterato
     keys.map(|key| Reply::String(Bytes::copy_from_slice(key.user_key())))
 }
 
-async fn all_keys(frontend: &Shared, pattern: &Glob) -> Result<Reply, Error> {
-    let mut pages = Pages::new(frontend, &pattern.prefix);
+async fn all_keys(mut pages: Pages<'_>, pattern: &Glob) -> Result<Reply, Error> {
     let (mut names, mut bytes) = (Vec::new(), 0);
     while let Some(page) = pages.next(Action::Scan).await? {
         for name in matching(page.items.into_iter().map(|(key, _)| key), pattern) {
@@ -218,8 +149,7 @@ async fn all_keys(frontend: &Shared, pattern: &Glob) -> Result<Reply, Error> {
     Ok(Reply::Array(names))
 }
 
-async fn count_keys(frontend: &Shared) -> Result<Reply, Error> {
-    let mut pages = Pages::new(frontend, b"");
+async fn count_keys(mut pages: Pages<'_>) -> Result<Reply, Error> {
     pages.scan.count_only = true;
     let mut count = 0;
     while let Some(page) = pages.next(Action::Scan).await? {
@@ -228,19 +158,56 @@ async fn count_keys(frontend: &Shared) -> Result<Reply, Error> {
     Ok(Reply::count(count))
 }
 
-async fn delete_all(frontend: &Shared) -> Result<Reply, Error> {
-    let mut pages = Pages::new(frontend, b"");
-    let mut deleted = 0;
-    loop {
-        match pages.next(Action::DeletePage).await {
-            Ok(Some(page)) => deleted += page.count,
-            Ok(None) => return Ok(Reply::OK),
-            Err(error) if deleted == 0 => return Err(error),
-            Err(error) => {
-                return Ok(Reply::unknown_outcome(format_args!(
-                    "only {deleted} keys are known to be deleted; the rest gave: {error}"
-                )));
+async fn random_key(mut before: Pages<'_>) -> Result<Reply, Error> {
+    let place = Key::bucket_start(before.scan.span.namespace(), fastrand::u16(..BUCKETS));
+    before.scan.limit = RANDOM_CHOICES;
+    let mut after = before.clone();
+    after.skip_to(place.clone());
+    before.scan.span.end = place;
+
+    for mut pages in [after, before] {
+        while let Some(page) = pages.next(Action::Scan).await? {
+            if let Some((key, _)) = fastrand::choice(page.items) {
+                return Ok(Reply::String(Bytes::copy_from_slice(key.user_key())));
             }
         }
     }
+    Ok(Reply::Null)
+}
+
+/// Empties every database, or none if the caller may not write one of them.
+async fn flush_all(caller: &Caller) -> Result<Reply, Error> {
+    let frontend = &*caller.frontend;
+    if frontend.host.level() >= Level::TWO {
+        frontend.host.catch_up().await?;
+    }
+    let mut namespaces = Vec::new();
+    for database in Database::all() {
+        if let Some(namespace) = frontend.namespace(database) {
+            if let Err(denial) = (caller.rights)(Access::Write, database) {
+                return Ok(denial.into());
+            }
+            namespaces.push(namespace);
+        }
+    }
+    delete_all(frontend, &namespaces).await
+}
+
+async fn delete_all(frontend: &Shared, namespaces: &[NamespaceId]) -> Result<Reply, Error> {
+    let mut deleted = 0;
+    for &namespace in namespaces {
+        let mut pages = Pages::new(frontend, namespace, b"");
+        while let Some(page) = pages.next(Action::DeletePage).await.transpose() {
+            match page {
+                Ok(page) => deleted += page.count,
+                Err(error) if deleted == 0 => return Err(error),
+                Err(error) => {
+                    return Ok(Reply::unknown_outcome(format_args!(
+                        "only {deleted} keys are known to be deleted; the rest gave: {error}"
+                    )));
+                }
+            }
+        }
+    }
+    Ok(Reply::OK)
 }

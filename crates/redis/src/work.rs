@@ -1,18 +1,22 @@
 //! A command as operations, and how their answers make its reply.
 
-use skerry_client::Error;
-use skerry_command::{
-    Action, Answer, Check, Condition, Expiry, Invalid, Level, Operation, Transaction, Verb, limits,
-};
+use skerry_command::{Answer, Condition, Invalid, Operation, Verb};
 use skerry_router::{Key, NamespaceId};
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
-use crate::Host;
+use crate::optimistic::{Attempt, Stop};
+use crate::plan::{check_key, is_wide};
 use crate::reply::Reply;
 
-/// The storage key of a Redis key.
+/// The storage key of a Redis key in the first database. It is moved to any other as it is sent.
 pub(crate) fn key(name: &[u8]) -> Key {
     Key::new(NamespaceId::DEFAULT, name)
+}
+
+pub(crate) fn move_key(key: &mut Key, namespace: NamespaceId) {
+    if key.namespace() != namespace {
+        *key = Key::new(namespace, key.user_key());
+    }
 }
 
 pub(crate) struct Work {
@@ -23,6 +27,32 @@ pub(crate) struct Work {
     /// cannot run together.
     pub is_divisible: bool,
     pub shape: Shape,
+    /// If there is one, it gives the reply, and the operations only name what it is likely to read.
+    pub procedure: Option<Box<Procedure>>,
+}
+
+/// A command whose operations depend on what it reads. It may be run several times.
+pub(crate) struct Procedure {
+    pub run: Box<Run>,
+    /// It may touch any key, so nothing else of its connection runs meanwhile.
+    pub is_exclusive: bool,
+    pub is_read_only: bool,
+    /// How much memory it holds.
+    pub bytes: usize,
+}
+
+type Run = dyn Fn(&mut Attempt) -> Result<Reply, Stop> + Send + Sync;
+type Make = dyn Fn(&[Answer]) -> Reply + Send + Sync;
+
+impl Procedure {
+    pub fn new(run: impl Fn(&mut Attempt) -> Result<Reply, Stop> + Send + Sync + 'static) -> Self {
+        Self {
+            run: Box::new(run),
+            is_exclusive: false,
+            is_read_only: false,
+            bytes: 0,
+        }
+    }
 }
 
 /// How a reply is made from the answers to some operations.
@@ -30,6 +60,8 @@ pub(crate) enum Shape {
     Fixed(Reply),
     /// Of answers none of which has failed.
     Of(fn(&[Answer]) -> Reply),
+    /// Of the answers to reads, and of the command's own arguments.
+    With(Box<Make>),
     /// Null, unless the key exists.
     IfPresent(Reply),
     /// An array, each element made from the next so many answers.
@@ -44,7 +76,51 @@ impl Work {
             conditions: Vec::new(),
             is_divisible: false,
             shape,
+            procedure: None,
         }
+    }
+
+    pub fn of_procedure(keys: impl IntoIterator<Item = Key>, procedure: Procedure) -> Self {
+        let gets = keys.into_iter().map(|key| Operation {
+            key,
+            verb: Verb::Get,
+        });
+        Self {
+            procedure: Some(Box::new(procedure)),
+            ..Self::new(gets, Shape::Fixed(Reply::Null))
+        }
+    }
+
+    /// The commands of an `EXEC` as one.
+    pub fn merge(commands: Vec<Self>, conditions: Vec<Condition>) -> Self {
+        let (mut operations, mut shapes) = (Vec::new(), Vec::new());
+        for work in commands {
+            shapes.push((work.operations.len(), work.shape));
+            operations.extend(work.operations);
+        }
+        Self {
+            conditions,
+            ..Self::new(operations, Shape::Each(shapes))
+        }
+    }
+
+    pub fn moved_to(mut self, namespace: NamespaceId) -> Self {
+        for condition in &mut self.conditions {
+            move_key(&mut condition.key, namespace);
+        }
+        for operation in &mut self.operations {
+            move_key(&mut operation.key, namespace);
+            match &mut operation.verb {
+                Verb::Rename { to, .. } => move_key(to, namespace),
+                Verb::PutAllIfAbsent { others, .. } => {
+                    others
+                        .iter_mut()
+                        .for_each(|it| move_key(&mut it.0, namespace));
+                }
+                _ => {}
+            }
+        }
+        self
     }
 
     /// Some verbs on one key.
@@ -76,17 +152,19 @@ impl Work {
 
     /// About how much memory it takes.
     pub fn size(&self) -> usize {
-        self.shape.size() + self.operations.iter().map(Operation::size).sum::<usize>()
+        let held = self.procedure.as_ref().map_or(0, |it| it.bytes);
+        held + self.shape.size() + self.operations.iter().map(Operation::size).sum::<usize>()
     }
 
-    /// Whether it has an operation that no one group can evaluate.
-    pub fn has_wide_operation(&self) -> bool {
-        self.operations.iter().any(is_wide)
+    /// Whether a transaction that holds it must be evaluated at this node.
+    pub fn needs_program_in_transaction(&self) -> bool {
+        self.procedure.is_some() || self.operations.iter().any(is_wide)
     }
 
     /// Whether it must be evaluated at this node, even outside a transaction.
     pub fn needs_program(&self) -> bool {
-        matches!(&self.operations[..], [it] if matches!(it.verb, Verb::Rename { .. }) && is_wide(it))
+        self.procedure.is_some()
+            || matches!(&self.operations[..], [it] if matches!(it.verb, Verb::Rename { .. }) && is_wide(it))
     }
 
     /// Refuses a key that no group would take.
@@ -94,155 +172,6 @@ impl Work {
         let mut keys = self.operations.iter().flat_map(Operation::keys);
         keys.try_for_each(check_key)
     }
-
-    /// How it is sent, or else its reply; and its shape.
-    pub fn into_plan(mut self, host: &dyn Host) -> (Result<Plan, Reply>, Shape) {
-        let count = self.operations.len();
-        let action = match (count, self.conditions.len()) {
-            (0, 0) => return (Ok(Plan::Steps(SmallVec::new())), self.shape),
-            (1, 0) => alone(self.operations.remove(0)),
-            _ => together(self.conditions, self.operations.into_vec()),
-        };
-
-        let is_wide = matches!(&action, Action::Transaction(it) if it.spans_tags());
-        let plan = match (check(&action, host), action) {
-            (Ok(()), action) if is_wide => Ok(Plan::Wide(action, self.is_divisible)),
-            (Ok(()), action) => Ok(Plan::Steps(smallvec![(action, (0..count).collect())])),
-            (Err(_), Action::Transaction(whole)) if self.is_divisible => {
-                // One bad key must neither spoil a bundle nor leave its own command half done.
-                let steps = divide(whole.then);
-                let checked = steps.iter().try_for_each(|(step, _)| check(step, host));
-                checked.map(|()| Plan::Steps(steps))
-            }
-            (Err(refusal), _) => Err(refusal),
-        };
-        (plan, self.shape)
-    }
-}
-
-/// The requests that a command becomes.
-pub(crate) enum Plan {
-    /// Each on one family of keys.
-    Steps(SmallVec<[Step; 1]>),
-    /// One transaction across tags, and whether it is divisible.
-    Wide(Action, bool),
-}
-
-/// Refuses what the cluster would, at its level.
-pub(crate) fn check(action: &Action, host: &dyn Host) -> Result<(), Reply> {
-    if let Action::Transaction(it) = action {
-        let count = (it.then.len() + it.otherwise.len()).max(it.conditions.len());
-        if it.spans_tags() && host.level() < Level::TWO {
-            return Err(Reply::cross_slot());
-        }
-        if count > limits::OPERATIONS {
-            check_count(count, host)?;
-        }
-    }
-    Ok(action.validate()?)
-}
-
-/// Refuses more operations, or conditions, than one transaction may have.
-pub(crate) fn check_count(count: usize, host: &dyn Host) -> Result<(), Reply> {
-    let (limit, remedy) = match host.level() < Level::TWO {
-        true => (limits::OPERATIONS, ", or run `skerry upgrade finalize`"),
-        false => (limits::BULK_OPERATIONS, ""),
-    };
-    if count <= limit {
-        return Ok(());
-    }
-    Err(Reply::error(format_args!(
-        "the transaction would have {count} operations or watched keys, past the limit of {limit}; \
-         send it in several parts{remedy}"
-    )))
-}
-
-pub(crate) fn check_key(key: &Key) -> Result<(), Invalid> {
-    match key.user_key().len() {
-        ..=limits::KEY_BYTES => Ok(()),
-        length => Err(Invalid::KeyTooLarge(length)),
-    }
-}
-
-pub(crate) fn are_separable<'a>(mut keys: impl Iterator<Item = &'a Key>) -> bool {
-    let first = keys.next();
-    first.is_some_and(|first| keys.any(|key| !key.is_inseparable_from(first)))
-}
-
-fn is_wide(operation: &Operation) -> bool {
-    match &operation.verb {
-        Verb::PutAllIfAbsent { others, .. } if others.len() >= limits::OPERATIONS => true,
-        Verb::PutAllIfAbsent { .. } | Verb::Rename { .. } => are_separable(operation.keys()),
-        _ => false,
-    }
-}
-
-/// A wide `MSETNX` becomes conditions and puts, whose first answer is a write only if all are.
-fn alone(operation: Operation) -> Action {
-    let Verb::PutAllIfAbsent { value, others } = &operation.verb else {
-        return Action::One(operation);
-    };
-    if !is_wide(&operation) {
-        return Action::One(operation);
-    }
-
-    let first = (operation.key.clone(), value.clone());
-    let each = [first].into_iter().chain(others.iter().cloned());
-    let each = each.map(|(key, value)| {
-        let absent = Condition {
-            key: key.clone(),
-            check: Check::Absent,
-        };
-        let (expiry, check) = (Expiry::Never, None);
-        let verb = Verb::Put {
-            value,
-            expiry,
-            check,
-        };
-        (absent, Operation { key, verb })
-    });
-    let (conditions, then) = each.unzip();
-    let (key, verb) = (operation.key, Verb::Inspect);
-    Action::Transaction(Box::new(Transaction {
-        conditions,
-        then,
-        otherwise: vec![Operation { key, verb }],
-        keep_going: true,
-    }))
-}
-
-pub(crate) fn misfit() -> Error {
-    Error::OutcomeUnknown("the node's answer does not fit the command".to_owned())
-}
-
-/// An action, and where among its command's answers its own belong.
-pub(crate) type Step = (Action, SmallVec<[usize; 1]>);
-
-/// As in Redis, an operation that fails leaves the others in effect.
-pub(crate) fn together(conditions: Vec<Condition>, then: Vec<Operation>) -> Action {
-    Action::Transaction(Box::new(Transaction {
-        conditions,
-        then,
-        otherwise: Vec::new(),
-        keep_going: true,
-    }))
-}
-
-/// One step for each family of keys.
-pub(crate) fn divide(operations: Vec<Operation>) -> SmallVec<[Step; 1]> {
-    let mut numbered: Vec<_> = operations.into_iter().enumerate().collect();
-    numbered.sort_by(|(_, one), (_, other)| one.key.family().cmp(other.key.family()));
-
-    let families =
-        numbered.chunk_by(|(_, one), (_, other)| one.key.is_inseparable_from(&other.key));
-    let steps = families.map(|family| match family {
-        [(position, operation)] => (Action::One(operation.clone()), smallvec![*position]),
-        _ => {
-            let (positions, operations) = family.iter().cloned().unzip();
-            (together(Vec::new(), operations), positions)
-        }
-    });
-    steps.collect()
 }
 
 impl Shape {
@@ -250,7 +179,7 @@ impl Shape {
     pub fn size(&self) -> usize {
         match self {
             Self::Fixed(reply) | Self::IfPresent(reply) => reply.size(),
-            Self::Of(_) => 0,
+            Self::Of(_) | Self::With(_) => 0,
             Self::Each(shapes) => shapes.iter().map(|(_, shape)| shape.size()).sum(),
         }
     }
@@ -265,6 +194,7 @@ impl Shape {
                 });
                 failure.unwrap_or_else(|| make(answers))
             }
+            Self::With(make) => make(answers),
             Self::IfPresent(reply) => match answers {
                 [Answer::Metadata(Some(_))] => reply.clone(),
                 _ => Reply::Null,

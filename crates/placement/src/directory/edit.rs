@@ -69,6 +69,13 @@ pub enum EditError {
     NameHeld(String),
     #[error("{0:?} cannot name a namespace; use 1 to 64 letters, digits, '_', '-' or '.'")]
     NamespaceName(String),
+    #[error("{0:?} is not the namespace of a Redis database; those are redis:1 to redis:15")]
+    DatabaseName(String),
+    #[error(
+        "Redis's databases 1 to 15 cannot be made while a node may still go back to 0.1.0; run \
+         `skerry upgrade finalize` first"
+    )]
+    DatabaseBeforeFinalizing,
     #[error("the default namespace cannot be dropped; empty it with `skerry delete --prefix ''`")]
     DefaultNamespace,
     #[error("there is no setting {0:?}; `skerry config list` lists them")]

@@ -20,7 +20,7 @@ use skerry_router::{GroupId, Key, NamespaceId, NodeId, Route, RouteTable};
 
 pub use edit::{BATCH, EditError, edit_version};
 pub use genesis::{Genesis, genesis};
-pub use namespaces::NewNamespace;
+pub use namespaces::{NewNamespace, REDIS_DATABASES};
 pub use rows::{Applicant, ClusterShape, MemberState, Namespace, Node, Unfinished, WantedMove};
 use rows::{Counter, RouteRow, Row};
 pub use settings::{Measure, SETTINGS, Setting, SettingValue, Settings};

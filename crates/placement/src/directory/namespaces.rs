@@ -29,6 +29,13 @@ pub struct NewNamespace {
     pub replicas: u32,
 }
 
+/// The namespaces of Redis's databases from 1 on. No user's namespace can have a colon in its name, so
+/// none is ever taken for one of these.
+pub const REDIS_DATABASES: [&str; 15] = [
+    "redis:1", "redis:2", "redis:3", "redis:4", "redis:5", "redis:6", "redis:7", "redis:8",
+    "redis:9", "redis:10", "redis:11", "redis:12", "redis:13", "redis:14", "redis:15",
+];
+
 impl Directory {
     /// Creates a namespace, and sets ids aside for its groups. The coordinator makes those.
     pub fn create_namespace(
@@ -39,6 +46,28 @@ impl Directory {
         if !(1..=64).contains(&new.name.len()) || !new.name.bytes().all(allowed) {
             return Err(EditError::NamespaceName(new.name.clone()));
         }
+        self.add_namespace(new)
+    }
+
+    /// The same, for one of the [`REDIS_DATABASES`]. If it exists, the edit changes nothing.
+    pub fn create_database(
+        &self,
+        new: &NewNamespace,
+    ) -> Result<(NamespaceId, Transaction), EditError> {
+        if !REDIS_DATABASES.contains(&new.name.as_str()) {
+            return Err(EditError::DatabaseName(new.name.clone()));
+        }
+        // 0.1.0 could not restore it from a backup.
+        if self.level < Level::TWO {
+            return Err(EditError::DatabaseBeforeFinalizing);
+        }
+        match self.namespace_named(&new.name) {
+            Some(namespace) => Ok((namespace.id, self.barrier())),
+            None => self.add_namespace(new),
+        }
+    }
+
+    fn add_namespace(&self, new: &NewNamespace) -> Result<(NamespaceId, Transaction), EditError> {
         let groups = check_counts(new.groups, new.replicas)?;
         if self.namespace_named(&new.name).is_some() {
             return Err(EditError::DuplicateNamespace(new.name.clone()));

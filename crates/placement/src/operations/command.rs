@@ -11,6 +11,9 @@ use super::names::claim_name;
 use super::{Postcondition, check_finalize, next_recovery_step, rebalance, replication, split};
 use crate::{EditError, Measure, NewNamespace, Overview, WantedMove};
 
+/// Most databases stay small, and the others split.
+const DATABASE_GROUPS: u32 = 4;
+
 /// A change that an operator asks for. Most only write a request into the directory, which the
 /// coordinator then carries out, whatever becomes of the operator.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -48,6 +51,12 @@ pub enum OperatorCommand {
     CreateNamespace {
         name: String,
         ordered: bool,
+        groups: Option<u32>,
+        replicas: Option<u32>,
+    },
+    /// Makes the namespace of a Redis database, unless it exists.
+    CreateDatabase {
+        name: String,
         groups: Option<u32>,
         replicas: Option<u32>,
     },
@@ -188,6 +197,23 @@ pub fn plan_command(
             })?;
             (edit, Postcondition::Created(namespace))
         }
+        Command::CreateDatabase {
+            ref name,
+            groups,
+            replicas,
+        } => {
+            if let Some(step) = claim_name(overview.layout, directory, name)? {
+                return Ok(step);
+            }
+            let default = directory.namespace(NamespaceId::DEFAULT);
+            let (namespace, edit) = directory.create_database(&NewNamespace {
+                name: name.clone(),
+                ordered: false,
+                groups: groups.unwrap_or(DATABASE_GROUPS),
+                replicas: replicas.unwrap_or(default.ok_or(EditError::NotFounded)?.replicas),
+            })?;
+            (edit, Postcondition::Created(namespace))
+        }
         Command::SetReplicas {
             ref namespace,
             replicas,
@@ -248,6 +274,7 @@ impl From<EditError> for CommandError {
             EditError::LastLeader(_)
             | EditError::TooFewNodes { .. }
             | EditError::TooManyReplicas { .. }
+            | EditError::DatabaseBeforeFinalizing
             | EditError::NotFinalized(_) => Self::Refused(text),
             _ => Self::Invalid(text),
         }

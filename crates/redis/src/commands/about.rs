@@ -2,11 +2,11 @@
 
 use skerry_command::limits;
 
-use super::{Arguments, COMMANDS, CommandSpec, integer, is, named};
-use crate::Access;
+use super::{Arguments, COMMANDS, CommandSpec, Kind, is, named};
 use crate::frontend::Shared;
 use crate::glob::Glob;
 use crate::reply::{Reply, shown};
+use crate::{Access, Database};
 
 /// The release of Redis whose commands these are. Clients choose what to send by it.
 pub const REDIS_VERSION: &str = "7.0.0";
@@ -26,14 +26,24 @@ pub fn echo(_: &Shared, arguments: &Arguments) -> Result<Reply, Reply> {
     Ok(Reply::String(arguments[0].clone()))
 }
 
-pub fn select(_: &Shared, arguments: &Arguments) -> Result<Reply, Reply> {
-    match integer(&arguments[0])? {
-        0 => Ok(Reply::OK),
-        _ => Err(Reply::error("DB index is out of range")),
-    }
+pub fn time(frontend: &Shared, _: &Arguments) -> Result<Reply, Reply> {
+    let micros = frontend.host.now().0;
+    let parts = [micros / 1_000_000, micros % 1_000_000];
+    Ok(Reply::Array(
+        parts.map(|it| Reply::string(it.to_string())).into(),
+    ))
 }
 
-pub fn info(frontend: &Shared, wanted: &Arguments) -> Result<Reply, Reply> {
+/// Whether the arguments of an `INFO` ask for a section.
+pub fn wants(wanted: &Arguments, section: &str) -> bool {
+    let is_named = |name: &str| wanted.iter().any(|word| is(word, name));
+    wanted.is_empty()
+        || [section, "all", "default", "everything"]
+            .into_iter()
+            .any(is_named)
+}
+
+pub fn info(frontend: &Shared, wanted: &Arguments, keyspace: Option<Vec<String>>) -> Reply {
     let server = format!(
         "redis_version:{REDIS_VERSION}\r\nskerry_version:{}\r\nredis_mode:standalone\r\n\
          process_id:{}\r\nuptime_in_seconds:{}",
@@ -55,13 +65,13 @@ pub fn info(frontend: &Shared, wanted: &Arguments) -> Result<Reply, Reply> {
         ("Cluster", "cluster_enabled:0"),
     ];
 
-    let is_named = |name: &str| wanted.iter().any(|word| is(word, name));
-    let all = wanted.is_empty() || ["all", "default", "everything"].into_iter().any(is_named);
-    let chosen = sections.iter().filter(|(name, _)| all || is_named(name));
-    let texts: Vec<_> = chosen
-        .map(|(name, lines)| format!("# {name}\r\n{lines}\r\n"))
-        .collect();
-    Ok(Reply::Text(texts.join("\r\n")))
+    let chosen = sections.iter().filter(|(name, _)| wants(wanted, name));
+    let texts = chosen.map(|(name, lines)| format!("# {name}\r\n{lines}\r\n"));
+    let keyspace = keyspace.map(|lines| {
+        let lines = lines.iter().flat_map(|line| [line, "\r\n"]);
+        format!("# Keyspace\r\n{}", String::from_iter(lines))
+    });
+    Reply::Text(Vec::from_iter(texts.chain(keyspace)).join("\r\n"))
 }
 
 pub fn config(frontend: &Shared, arguments: &Arguments) -> Result<Reply, Reply> {
@@ -73,7 +83,7 @@ pub fn config(frontend: &Shared, arguments: &Arguments) -> Result<Reply, Reply> 
     let mut unmatched = vec![
         ("appendfsync", "always".to_owned()),
         ("appendonly", "yes".to_owned()),
-        ("databases", "1".to_owned()),
+        ("databases", Database::COUNT.to_string()),
         ("maxclients", frontend.most_connections.to_string()),
         ("maxmemory", "0".to_owned()),
         ("maxmemory-policy", "noeviction".to_owned()),
@@ -88,7 +98,7 @@ pub fn config(frontend: &Shared, arguments: &Arguments) -> Result<Reply, Reply> 
         let matched = unmatched.extract_if(.., |(name, _)| pattern.matches(name.as_bytes()));
         settings.extend(matched.map(|(name, value)| (name, Reply::string(value))));
     }
-    Ok(Reply::Map(settings))
+    Ok(Reply::map(settings))
 }
 
 pub fn command(_: &Shared, arguments: &Arguments) -> Result<Reply, Reply> {
@@ -111,6 +121,7 @@ pub fn command(_: &Shared, arguments: &Arguments) -> Result<Reply, Reply> {
 
 fn describe(command: &CommandSpec) -> Reply {
     let flags = match command.access {
+        _ if matches!(command.kind, Kind::Script(_)) => vec![Reply::Status("noscript")],
         None => vec![Reply::Status("no_auth")],
         Some(Access::Login) => Vec::new(),
         Some(Access::Read) => vec![Reply::Status("readonly")],

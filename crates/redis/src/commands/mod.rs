@@ -1,6 +1,7 @@
 //! The table of commands.
 
 pub(crate) mod about;
+mod bits;
 mod expiry;
 mod keys;
 mod strings;
@@ -11,7 +12,7 @@ use crate::frontend::Shared;
 use crate::reply::{Reply, SHOWN_BYTES, shown};
 use crate::walk::{self, Walk};
 use crate::work::Work;
-use crate::{Access, request};
+use crate::{Access, request, script};
 
 /// The words of a request after its command's name.
 pub(crate) type Arguments = [Bytes];
@@ -34,11 +35,13 @@ pub(crate) struct CommandSpec {
 pub(crate) enum Kind {
     /// It becomes operations on the keys that it names.
     Keys(Plan),
+    /// It runs or stores a script, which checks the right for each of its own commands.
+    Script(Plan),
     /// It walks over all keys.
     Walk(fn(&Arguments) -> Result<Walk, Reply>),
     /// It is answered on the spot.
     About(fn(&Shared, &Arguments) -> Result<Reply, Reply>),
-    /// It changes its connection.
+    /// It changes its connection, or depends on it.
     Own(Own),
 }
 
@@ -49,11 +52,21 @@ pub(crate) enum Own {
     Discard,
     Exec,
     Hello,
+    Info,
     Multi,
     Quit,
     Reset,
+    Select,
     Unwatch,
     Watch,
+}
+
+impl CommandSpec {
+    /// Whether it may have so many words, with its name.
+    pub fn takes(&self, words: usize) -> bool {
+        let least = usize::from(self.arity.unsigned_abs());
+        words == least || (self.arity < 0 && words > least)
+    }
 }
 
 impl Kind {
@@ -67,6 +80,7 @@ impl Kind {
 
 const NONE: [i8; 3] = [0, 0, 0];
 const FIRST: [i8; 3] = [1, 1, 1];
+const SECOND: [i8; 3] = [2, 2, 1];
 const FIRST_TWO: [i8; 3] = [1, 2, 1];
 const ALL: [i8; 3] = [1, -1, 1];
 const EVERY_OTHER: [i8; 3] = [1, -1, 2];
@@ -94,26 +108,34 @@ const fn command(
 
 /// In order of name.
 #[rustfmt::skip]
-static COMMANDS: [CommandSpec; 58] = [
+static COMMANDS: [CommandSpec; 71] = [
     command("append",       3, WRITE,  FIRST,       Kind::Keys(strings::append)),
     command("auth",        -2, ANYONE, NONE,        Kind::Own(Own::Auth)),
+    command("bitcount",    -2, READ,   FIRST,       Kind::Keys(bits::bitcount)),
+    command("bitpos",      -3, READ,   FIRST,       Kind::Keys(bits::bitpos)),
     command("client",      -2, LOGIN,  NONE,        Kind::Own(Own::Client)),
     command("command",     -1, LOGIN,  NONE,        Kind::About(about::command)),
     command("config",      -2, LOGIN,  NONE,        Kind::About(about::config)),
+    command("copy",        -3, WRITE,  FIRST_TWO,   Kind::Keys(keys::copy)),
     command("dbsize",       1, READ,   NONE,        Kind::Walk(|_| Ok(Walk::Count))),
     command("decr",         2, WRITE,  FIRST,       Kind::Keys(strings::decr)),
     command("decrby",       3, WRITE,  FIRST,       Kind::Keys(strings::decrby)),
     command("del",         -2, WRITE,  ALL,         Kind::Keys(keys::del)),
     command("discard",      1, LOGIN,  NONE,        Kind::Own(Own::Discard)),
     command("echo",         2, LOGIN,  NONE,        Kind::About(about::echo)),
+    command("eval",        -3, READ,   NONE,        Kind::Script(script::eval)),
+    command("eval_ro",     -3, READ,   NONE,        Kind::Script(script::eval_ro)),
+    command("evalsha",     -3, READ,   NONE,        Kind::Script(script::evalsha)),
+    command("evalsha_ro",  -3, READ,   NONE,        Kind::Script(script::evalsha_ro)),
     command("exec",         1, LOGIN,  NONE,        Kind::Own(Own::Exec)),
     command("exists",      -2, READ,   ALL,         Kind::Keys(keys::exists)),
     command("expire",      -3, WRITE,  FIRST,       Kind::Keys(expiry::expire)),
     command("expireat",    -3, WRITE,  FIRST,       Kind::Keys(expiry::expireat)),
     command("expiretime",   2, READ,   FIRST,       Kind::Keys(expiry::expiretime)),
-    command("flushall",    -1, WRITE,  NONE,        Kind::Walk(walk::flush)),
-    command("flushdb",     -1, WRITE,  NONE,        Kind::Walk(walk::flush)),
+    command("flushall",    -1, WRITE,  NONE,        Kind::Walk(walk::flushall)),
+    command("flushdb",     -1, WRITE,  NONE,        Kind::Walk(walk::flushdb)),
     command("get",          2, READ,   FIRST,       Kind::Keys(strings::get)),
+    command("getbit",       3, READ,   FIRST,       Kind::Keys(bits::getbit)),
     command("getdel",       2, WRITE,  FIRST,       Kind::Keys(strings::getdel)),
     command("getex",       -2, WRITE,  FIRST,       Kind::Keys(strings::getex)),
     command("getrange",     4, READ,   FIRST,       Kind::Keys(strings::getrange)),
@@ -122,8 +144,9 @@ static COMMANDS: [CommandSpec; 58] = [
     command("incr",         2, WRITE,  FIRST,       Kind::Keys(strings::incr)),
     command("incrby",       3, WRITE,  FIRST,       Kind::Keys(strings::incrby)),
     command("incrbyfloat",  3, WRITE,  FIRST,       Kind::Keys(strings::incrbyfloat)),
-    command("info",        -1, LOGIN,  NONE,        Kind::About(about::info)),
+    command("info",        -1, LOGIN,  NONE,        Kind::Own(Own::Info)),
     command("keys",         2, READ,   NONE,        Kind::Walk(walk::keys)),
+    command("memory",      -2, READ,   SECOND,      Kind::Keys(keys::memory)),
     command("mget",        -2, READ,   ALL,         Kind::Keys(strings::mget)),
     command("mset",        -3, WRITE,  EVERY_OTHER, Kind::Keys(strings::mset)),
     command("msetnx",      -3, WRITE,  EVERY_OTHER, Kind::Keys(strings::msetnx)),
@@ -136,17 +159,21 @@ static COMMANDS: [CommandSpec; 58] = [
     command("psetex",       4, WRITE,  FIRST,       Kind::Keys(strings::psetex)),
     command("pttl",         2, READ,   FIRST,       Kind::Keys(expiry::pttl)),
     command("quit",        -1, ANYONE, NONE,        Kind::Own(Own::Quit)),
+    command("randomkey",    1, READ,   NONE,        Kind::Walk(|_| Ok(Walk::Random))),
     command("rename",       3, WRITE,  FIRST_TWO,   Kind::Keys(keys::rename)),
     command("renamenx",     3, WRITE,  FIRST_TWO,   Kind::Keys(keys::renamenx)),
     command("reset",        1, ANYONE, NONE,        Kind::Own(Own::Reset)),
     command("scan",        -2, READ,   NONE,        Kind::Walk(walk::scan)),
-    command("select",       2, LOGIN,  NONE,        Kind::About(about::select)),
+    command("script",      -2, READ,   NONE,        Kind::Script(script::script)),
+    command("select",       2, LOGIN,  NONE,        Kind::Own(Own::Select)),
     command("set",         -3, WRITE,  FIRST,       Kind::Keys(strings::set)),
+    command("setbit",       4, WRITE,  FIRST,       Kind::Keys(bits::setbit)),
     command("setex",        4, WRITE,  FIRST,       Kind::Keys(strings::setex)),
     command("setnx",        3, WRITE,  FIRST,       Kind::Keys(strings::setnx)),
     command("setrange",     4, WRITE,  FIRST,       Kind::Keys(strings::setrange)),
     command("strlen",       2, READ,   FIRST,       Kind::Keys(strings::strlen)),
     command("substr",       4, READ,   FIRST,       Kind::Keys(strings::getrange)),
+    command("time",         1, LOGIN,  NONE,        Kind::About(about::time)),
     command("touch",       -2, READ,   ALL,         Kind::Keys(keys::exists)),
     command("ttl",          2, READ,   FIRST,       Kind::Keys(expiry::ttl)),
     command("type",         2, READ,   FIRST,       Kind::Keys(keys::type_of)),
@@ -158,15 +185,14 @@ static COMMANDS: [CommandSpec; 58] = [
 /// The command that a request names, if it has the right number of words.
 pub(crate) fn find(request: &[Bytes]) -> Result<&'static CommandSpec, Reply> {
     let command = named(&request[0]).ok_or_else(|| unknown(request))?;
-    let words = usize::from(command.arity.unsigned_abs());
-    if request.len() == words || (command.arity < 0 && request.len() > words) {
+    if command.takes(request.len()) {
         Ok(command)
     } else {
         Err(Reply::wrong_arity(command.name))
     }
 }
 
-fn named(name: &[u8]) -> Option<&'static CommandSpec> {
+pub(crate) fn named(name: &[u8]) -> Option<&'static CommandSpec> {
     let lowercase = || name.iter().map(u8::to_ascii_lowercase);
     let index = COMMANDS.binary_search_by(|command| command.name.bytes().cmp(lowercase()));
     index.ok().map(|index| &COMMANDS[index])

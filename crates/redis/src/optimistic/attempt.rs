@@ -1,18 +1,19 @@
 //! One evaluation of a program: it reads keys as they are needed, and writes only to its draft.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Instant;
 
 use skerry_client::Error;
-use skerry_command::{Action, Answer, Condition, Operation, Outcome, Verb};
-use skerry_router::Key;
+use skerry_command::{Answer, Condition, Operation, Outcome, Verb};
+use skerry_router::{Key, NamespaceId};
 use tokio::runtime::Handle;
 
 use super::draft::{Draft, inputs};
 use super::threads::Bounds;
-use crate::frontend::Shared;
+use crate::database::Caller;
+use crate::plan;
 use crate::reply::Reply;
+use crate::script::CacheEdits;
 use crate::work::{self, Work};
 
 /// Why an attempt ends with nothing to commit.
@@ -27,20 +28,25 @@ pub(crate) enum Stop {
 }
 
 pub(crate) struct Attempt {
-    pub frontend: Arc<Shared>,
+    pub caller: Caller,
+    /// `None` for a database that has not been made, and so is empty.
+    namespace: Option<NamespaceId>,
     pub draft: Draft,
+    pub scripts: CacheEdits,
     pub bounds: Bounds,
     /// How many separate reads the draft holds. Only what came in one is sure to fit together.
     pub reads: usize,
-    deadline: Instant,
+    pub deadline: Instant,
     runtime: Handle,
 }
 
 impl Attempt {
-    pub fn new(frontend: &Arc<Shared>, bounds: Bounds) -> Self {
+    pub fn new(caller: &Caller, namespace: Option<NamespaceId>, bounds: Bounds) -> Self {
         Self {
-            frontend: Arc::clone(frontend),
-            draft: Draft::new(frontend.host.now()),
+            caller: caller.clone(),
+            namespace,
+            draft: Draft::new(caller.frontend.host.now()),
+            scripts: CacheEdits::default(),
             bounds,
             reads: 0,
             deadline: Instant::now(),
@@ -76,11 +82,19 @@ impl Attempt {
         if let Err(invalid) = work.check_keys() {
             return Ok(invalid.into());
         }
-        Ok(work.shape.reply(&self.operations(&work.operations)?))
+        match &work.procedure {
+            Some(procedure) => (procedure.run)(self),
+            None => Ok(work.shape.reply(&self.operations(&work.operations)?)),
+        }
+    }
+
+    pub fn operation(&mut self, key: &Key, verb: Verb) -> Result<Answer, Stop> {
+        let key = key.clone();
+        Ok(self.operations(&[Operation { key, verb }])?.remove(0))
     }
 
     /// The answers to some operations. It blocks while it reads.
-    pub fn operations(&mut self, operations: &[Operation]) -> Result<Vec<Answer>, Stop> {
+    fn operations(&mut self, operations: &[Operation]) -> Result<Vec<Answer>, Stop> {
         let unknown = operations.iter().flat_map(inputs);
         let unknown = BTreeSet::from_iter(unknown.filter(|key| !self.draft.knows(key)).cloned());
         self.read_in_parts(&Vec::from_iter(unknown))?;
@@ -121,7 +135,10 @@ impl Attempt {
     }
 
     async fn read(&mut self, keys: &[Key]) -> Result<(), Stop> {
-        if keys.is_empty() {
+        if keys.is_empty() || self.namespace.is_none() {
+            for key in keys {
+                self.draft.learn(key.clone(), None);
+            }
             return Ok(());
         }
         let gets = keys.iter().map(|key| Operation {
@@ -144,14 +161,21 @@ impl Attempt {
     /// Runs one transaction, and gives its answers unless a condition has failed.
     pub async fn send(
         &self,
-        conditions: Vec<Condition>,
-        operations: Vec<Operation>,
+        mut conditions: Vec<Condition>,
+        mut operations: Vec<Operation>,
     ) -> Result<Option<Vec<Answer>>, Stop> {
-        let action: Action = work::together(conditions, operations);
-        work::check(&action, &*self.frontend.host).map_err(Stop::Refused)?;
+        let namespace = self
+            .namespace
+            .expect("a database is made before it is used");
+        let keys = conditions.iter_mut().map(|it| &mut it.key);
+        for key in keys.chain(operations.iter_mut().map(|it| &mut it.key)) {
+            work::move_key(key, namespace);
+        }
+        let action = plan::together(conditions, operations);
+        plan::check(&action, &*self.caller.frontend.host).map_err(Stop::Refused)?;
 
         let writes = !action.is_read_only();
-        match self.frontend.client.run(action).await {
+        match self.caller.frontend.client.run(action).await {
             Ok(Outcome::Transaction { succeeded, answers }) => Ok(succeeded.then_some(answers)),
             Ok(Outcome::Aborted { failure, .. }) => Err(Stop::Refused((&failure).into())),
             Ok(_) => Err(misfit()),
@@ -165,5 +189,5 @@ impl Attempt {
 }
 
 fn misfit() -> Stop {
-    Stop::Failed(work::misfit())
+    Stop::Failed(plan::misfit())
 }

@@ -77,6 +77,11 @@ impl Draft {
         answer
     }
 
+    /// What a write must say to give another key the expiry of this one.
+    pub fn expiry(&self, key: &Key) -> Expiry {
+        self.entries.get(key).map_or(Expiry::Never, Entry::expiry)
+    }
+
     /// That nothing on which the run depends has changed.
     pub fn conditions(&self) -> impl Iterator<Item = Condition> {
         let used = self.entries.iter().filter(|(_, entry)| entry.is_used);

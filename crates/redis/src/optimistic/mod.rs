@@ -1,4 +1,4 @@
-//! Runs the commands that no group can evaluate by itself, such as a `RENAME` across tags.
+//! Runs the commands that no group can evaluate by itself, such as scripts.
 //!
 //! This node reads the keys, evaluates the commands over a draft, and commits the draft's writes on
 //! the condition that nothing it read has changed. It runs again only when that condition has
@@ -22,13 +22,15 @@ use threads::Bounds;
 pub(crate) use threads::Threads;
 pub(crate) use turns::Turns;
 
-use crate::frontend::Shared;
+use crate::database::Caller;
 use crate::pipeline::REPLY_BYTES;
+use crate::plan;
 use crate::reply::Reply;
 use crate::work::Work;
 
 /// Commands that take effect together.
 pub(crate) struct Program {
+    pub caller: Caller,
     pub commands: Vec<Work>,
     /// Of an `EXEC`, whose reply is an array. If any fails, nothing runs and the reply is null.
     pub watches: Option<Vec<Condition>>,
@@ -37,12 +39,25 @@ pub(crate) struct Program {
 /// A program's reply, and how many bytes its last attempt held.
 pub(crate) type Ran = Result<(Reply, usize), Error>;
 
+enum Verdict {
+    Committed,
+    WatchFailed,
+    /// Something that the attempt read has changed, and it has certainly written nothing.
+    Conflict,
+}
+
 impl Program {
-    pub fn of(command: Work) -> Self {
-        Self {
-            commands: vec![command],
-            watches: None,
-        }
+    /// Whether it may touch keys that it does not name.
+    pub fn is_exclusive(&self) -> bool {
+        let mut procedures = self.commands.iter().flat_map(|work| &work.procedure);
+        procedures.any(|procedure| procedure.is_exclusive)
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.commands.iter().all(|work| match &work.procedure {
+            Some(procedure) => procedure.is_read_only,
+            None => work.operations.iter().all(|it| it.verb.is_read_only()),
+        })
     }
 
     /// Every key that it names, repeats included.
@@ -59,40 +74,48 @@ impl Program {
         self.commands.iter().flat_map(|work| &work.operations)
     }
 
-    pub async fn run(self, frontend: Arc<Shared>) -> Ran {
-        if frontend.host.level() < Level::TWO && crate::work::are_separable(self.keys()) {
+    pub async fn run(self) -> Ran {
+        let frontend = &self.caller.frontend;
+        if frontend.host.level() < Level::TWO && plan::are_separable(self.keys()) {
             return Ok((Reply::cross_slot(), 0));
         }
         let seconds = frontend.client.timeout().as_secs_f64();
-        let refusal = match Arc::new(self).repeat(&frontend).await {
+        let refusal = match Arc::new(self).repeat().await {
             Ok(done) => return Ok(done),
             Err(Stop::Failed(error)) => return Err(error),
             Err(Stop::Refused(reply)) => reply,
             Err(Stop::OutOfTime) => Reply::error(format_args!(
-                "it ran past the time limit of {seconds} seconds, and nothing was written; do less \
-                 at a time"
+                "the command ran past the time limit of {seconds} seconds, and nothing was \
+                 written; do less at a time"
             )),
             Err(Stop::OutOfMemory) => Reply::error(
-                "it ran past the memory limit of 64 MiB, and nothing was written; do less at a time",
+                "the command ran past the memory limit of 64 MiB, and nothing was written; do less \
+                 at a time",
             ),
         };
         Ok((refusal, 0))
     }
 
     /// Makes attempts until one commits.
-    async fn repeat(self: Arc<Self>, frontend: &Arc<Shared>) -> Result<(Reply, usize), Stop> {
+    async fn repeat(self: Arc<Self>) -> Result<(Reply, usize), Stop> {
+        let frontend = &self.caller.frontend;
+        let mut namespace = self.caller.namespace().await.map_err(Stop::Failed)?;
         let patience = frontend.client.timeout();
         let mut deadline = Instant::now() + patience;
         let mut keys = BTreeSet::from_iter(self.operations().flat_map(draft::inputs).cloned());
         let (mut bounds, mut turn) = (Bounds::SHORT, None);
         loop {
-            if turn.is_none() && !bounds.is_long && !keys.is_empty() {
-                let taken = timeout_at(deadline, frontend.turns.take(keys.iter().cloned()));
+            if let Some(namespace) = namespace
+                && turn.is_none()
+                && !(bounds.is_long || keys.is_empty() || self.is_read_only())
+            {
+                let keys = keys.iter().map(|key| Key::new(namespace, key.user_key()));
+                let taken = timeout_at(deadline, frontend.turns.take(keys));
                 turn = Some(taken.await.map_err(|_| contended())?);
             }
 
             let began = Instant::now();
-            let mut attempt = Attempt::new(frontend, bounds);
+            let mut attempt = Attempt::new(&self.caller, namespace, bounds);
             attempt.read_ahead(&keys).await?;
             let program = Arc::clone(&self);
             let evaluated = frontend.threads.run(bounds, deadline, move || {
@@ -109,8 +132,24 @@ impl Program {
                 }
                 reply => reply?,
             };
-            if let Some(reply) = self.commit(&attempt, reply).await? {
-                return Ok((reply, attempt.draft.bytes));
+            if namespace.is_none() && attempt.draft.writes().next().is_some() {
+                let made = frontend.host.create(self.caller.database).await;
+                namespace = Some(made.map_err(Stop::Failed)?);
+                deadline = Instant::now() + patience;
+                continue;
+            }
+            // A database that has not been made has nothing that could have changed.
+            let verdict = match namespace {
+                Some(_) => self.commit(&attempt).await?,
+                None => Verdict::Committed,
+            };
+            match verdict {
+                Verdict::Committed => {
+                    frontend.scripts.apply(&attempt.scripts);
+                    return Ok((reply, attempt.draft.bytes));
+                }
+                Verdict::WatchFailed => return Ok((Reply::NullArray, attempt.draft.bytes)),
+                Verdict::Conflict => {}
             }
 
             keys = attempt.draft.conditions().map(|it| it.key).collect();
@@ -140,22 +179,23 @@ impl Program {
         })
     }
 
-    /// Gives the final reply, or `None` if something that the attempt read has certainly changed.
-    async fn commit(&self, attempt: &Attempt, reply: Reply) -> Result<Option<Reply>, Stop> {
+    async fn commit(&self, attempt: &Attempt) -> Result<Verdict, Stop> {
         let watches = self.watches.clone().unwrap_or_default();
         let writes = Vec::from_iter(attempt.draft.writes());
         let mut conditions = Vec::from_iter(attempt.draft.conditions());
         let is_settled = attempt.reads <= 1 || conditions.is_empty();
         if is_settled && writes.is_empty() && watches.is_empty() {
-            return Ok(Some(reply));
+            return Ok(Verdict::Committed);
         }
 
         conditions.extend_from_slice(&watches);
         if attempt.send(conditions, writes).await?.is_some() {
-            return Ok(Some(reply));
+            return Ok(Verdict::Committed);
         }
-        let is_spoiled = !watches.is_empty() && attempt.send(watches, Vec::new()).await?.is_none();
-        Ok(is_spoiled.then_some(Reply::NullArray))
+        if !watches.is_empty() && attempt.send(watches, Vec::new()).await?.is_none() {
+            return Ok(Verdict::WatchFailed);
+        }
+        Ok(Verdict::Conflict)
     }
 }
 

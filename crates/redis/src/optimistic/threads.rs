@@ -30,7 +30,7 @@ pub(crate) struct Bounds {
 impl Bounds {
     pub const SHORT: Self = Self {
         is_long: false,
-        time: Duration::from_millis(25),
+        time: Duration::from_millis(50),
         bytes: 2 << 20,
         reads: 16,
     };

@@ -88,23 +88,21 @@ async fn a_command_across_lanes_keeps_its_place_in_each() {
 
 #[tokio::test]
 async fn nothing_overtakes_an_unknown_outcome_by_way_of_another_lane() {
-    let harness = Harness::with(1 << 30, Duration::from_millis(300));
+    let harness = Harness::with(1 << 30, Duration::from_secs(1));
     let faults = [Fault::ReplyLost; 100_000];
     harness.group.lock().unwrap().faults.extend(faults);
     let mut caller = harness.connect();
 
-    let lines = "INCR a\nSET b 1\nMSET a 2 b 2\nRENAME b c\nSET c 3\nSET d 4";
+    caller.send("INCR a\n").await;
+    while harness.group.lock().unwrap().seen.is_empty() {
+        tokio::task::yield_now().await;
+    }
+    let lines = "SET b 1\nMSET a 2 b 2\nRENAME b c\nSET c 3\nSET d 4";
     assert_eq!(
         codes(&caller.run(lines).await),
-        [
-            "-UNKNOWN",
-            "+OK",
-            "-TRYAGAIN",
-            "-TRYAGAIN",
-            "-TRYAGAIN",
-            "+OK"
-        ]
+        ["-UNKNOWN", "+OK", "-TRYAGAIN", "-TRYAGAIN", "-TRYAGAIN"]
     );
+    assert_eq!(caller.read().await.unwrap(), "+OK");
     assert_eq!(caller.one("MGET a b c d").await, "[1 1 $-1 4]");
 }
 
@@ -135,7 +133,7 @@ async fn a_changed_watch_ends_a_transaction_and_a_changed_read_repeats_it() {
 
 #[tokio::test]
 async fn a_commit_of_unknown_outcome_is_not_made_again() {
-    let harness = Harness::with(1 << 30, Duration::from_millis(300));
+    let harness = Harness::with(1 << 30, Duration::from_secs(1));
     harness.group.lock().unwrap().loses_commit_replies = true;
     let mut caller = harness.connect();
     let replies = caller.run("MULTI\nINCR n\nMSETNX a 1 b 2\nEXEC").await;

@@ -1,6 +1,5 @@
 //! Where Skerry differs from Redis on purpose, and what a comparison with Redis cannot reach.
 
-use std::collections::BTreeSet;
 use std::future::pending;
 
 use crate::harness::*;
@@ -39,38 +38,83 @@ async fn a_walk_spoils_a_transaction() {
 }
 
 #[tokio::test]
-async fn a_scan_finds_every_key_even_if_its_cursors_go_to_other_nodes() {
-    let mut harness = Harness::new();
-    let crowded = (0..2_300).map(|number| format!("{{crowded}}{number}"));
-    let names: BTreeSet<_> = crowded
-        .chain((0..200).map(|number| format!("k{number}")))
-        .collect();
-    let lines: Vec<_> = names.iter().map(|name| format!("SET {name} x")).collect();
-    harness.connect().run(&lines.join("\n")).await;
+async fn a_scan_finds_each_key_once_though_every_call_goes_to_another_node() {
+    for deletes in [false, true] {
+        let mut harness = Harness::new();
+        let crowded = (0..3_300).map(|number| format!("{{crowded}}{number}"));
+        let spread = (0..200).map(|number| format!("k{number}"));
+        let mut names: Vec<_> = crowded.chain(spread).collect();
+        let pairs = Vec::from_iter(names.iter().flat_map(|name| [name, "x"]));
+        harness.connect().words("MSET", &pairs).await;
 
-    let (mut cursor, mut found, mut has_moved_within_a_bucket) = (0, BTreeSet::new(), false);
-    loop {
-        let is_within_a_bucket = cursor >= 16_384;
-        if !(is_within_a_bucket && has_moved_within_a_bucket) {
-            has_moved_within_a_bucket |= is_within_a_bucket;
+        let (mut cursor, mut found) = (0, Vec::new());
+        loop {
             harness.reopen();
+            let mut caller = harness.connect();
+            let reply = caller.one(&format!("SCAN {cursor}")).await;
+            let reply = reply.replace(['[', ']'], "");
+            let words = Vec::from_iter(reply.split_whitespace());
+            cursor = words[0].parse::<u64>().unwrap();
+            assert!(cursor < 1 << 53 && words.len() <= 1_011);
+            found.extend(words[1..].iter().map(|&word| word.to_owned()));
+            if deletes {
+                caller.words("DEL", &words[1..]).await;
+            }
+            if cursor == 0 {
+                break;
+            }
         }
-
-        let reply = harness
-            .connect()
-            .one(&format!("SCAN {cursor}"))
-            .await
-            .replace(['[', ']'], "");
-        let mut words = reply.split_whitespace();
-        cursor = words.next().unwrap().parse::<u64>().unwrap();
-        found.extend(words.map(str::to_owned));
-        assert!(cursor < 1 << 53);
-        if cursor == 0 {
-            break;
-        }
+        names.sort();
+        found.sort();
+        assert_eq!(found, names);
     }
-    assert!(has_moved_within_a_bucket);
-    assert_eq!(found, names);
+}
+
+#[tokio::test]
+async fn a_database_is_empty_and_unmade_until_something_is_written_there() {
+    let mut caller = Harness::new().connect();
+    let script = [
+        ("SET a 1", "+OK"),
+        ("SELECT 1", "+OK"),
+        ("GET a", "$-1"),
+        ("DEL a b", ":0"),
+        ("SET a 2 XX", "$-1"),
+        ("RANDOMKEY", "$-1"),
+        ("FLUSHDB", "+OK"),
+        ("SET a 2", "-ERR it cannot be made"),
+        ("RESET", "+RESET"),
+        ("GET a", "1"),
+        ("RANDOMKEY", "a"),
+    ];
+    let replies = caller.run(&script.map(|(line, _)| line).join("\n")).await;
+    assert_eq!(replies, script.map(|(_, reply)| reply));
+}
+
+#[tokio::test]
+async fn an_atomic_step_keeps_to_one_database() {
+    let mut caller = Harness::new().connect();
+    for lines in [
+        "MULTI\nSET a 1\nSELECT 1\nEXEC",
+        "SELECT 1\nWATCH a\nSELECT 0\nMULTI\nSET a 1\nEXEC",
+        "COPY a b DB 1",
+    ] {
+        let replies = caller.run(lines).await;
+        assert!(replies.concat().contains("cannot span databases"));
+    }
+    assert_eq!(caller.one("DBSIZE").await, ":0");
+}
+
+#[tokio::test]
+async fn the_keyspace_is_counted_while_it_is_small_and_then_estimated() {
+    let mut caller = Harness::new().connect();
+    assert_eq!(caller.one("INFO keyspace").await, "# Keyspace\r\n");
+    caller.run("SET a 1\nSET b 1 EX 100").await;
+    let info = caller.one("INFO").await;
+    assert!(info.contains("db0:keys=2,expires=1,avg_ttl=1000"), "{info}");
+
+    let pairs = Vec::from_iter((0..4_000).map(|number| number.to_string()));
+    caller.words("MSET", &pairs).await;
+    assert!(caller.one("INFO keyspace").await.contains("db0:keys=4000,"));
 }
 
 #[tokio::test]

@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use futures_util::future::{self, BoxFuture};
 use futures_util::stream::{self, BoxStream};
-use skerry_client::Client;
 use skerry_client::raw::{LocalNode, SendCalls};
+use skerry_client::{Client, Error};
 use skerry_command::wire::{Origin, Replies, Topology};
 use skerry_command::{
     Action, Call, Expiry, Level, Mode, Operation, Refusal, Reply, RequestId, Response, Ticket,
     Timestamp, Verb,
 };
 use skerry_paxos::Slot;
-use skerry_redis::{Access, Authorizer, Denial, Frontend, Host};
+use skerry_redis::{Access, Authorizer, Database, Denial, Frontend, Host};
 use skerry_router::{GroupId, Key, NamespaceId, NodeId, Roster, Route, Span};
 use skerry_state::{Change, Command, Limits, Machine, MemoryStore, Output, SlotWriter, Task};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, DuplexStream};
@@ -47,7 +47,7 @@ pub struct FakeGroup {
     pub seen: Vec<Action>,
     /// What the frontend is told of the cluster.
     pub level: Level,
-    /// Each runs just before the next transaction with conditions that writes, as another client might.
+    /// Each runs just before the next transaction with conditions, as another client might.
     rivals: VecDeque<Action>,
     /// Every such transaction runs, and its caller never hears.
     pub loses_commit_replies: bool,
@@ -145,7 +145,7 @@ pub fn key(name: &str) -> Key {
 }
 
 fn is_commit(action: &Action) -> bool {
-    !action.is_read_only() && matches!(action, Action::Transaction(it) if !it.conditions.is_empty())
+    matches!(action, Action::Transaction(it) if !it.conditions.is_empty())
 }
 
 fn route() -> Route {
@@ -166,6 +166,22 @@ impl Host for Node {
 
     fn now(&self) -> Timestamp {
         NOW + self.0.lock().unwrap().clock_error
+    }
+
+    fn namespace(&self, _: Database) -> Option<NamespaceId> {
+        None
+    }
+
+    fn catch_up(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(future::ok(()))
+    }
+
+    fn create(&self, _: Database) -> BoxFuture<'_, Result<NamespaceId, Error>> {
+        Box::pin(future::err(Error::Invalid("it cannot be made".to_owned())))
+    }
+
+    fn estimate_keys(&self, _: NamespaceId) -> BoxFuture<'_, u64> {
+        Box::pin(future::ready(4_000))
     }
 }
 
@@ -212,7 +228,7 @@ pub enum User {
 }
 
 impl Authorizer for User {
-    fn permit(&self, access: Access) -> Result<(), Denial> {
+    fn permit(&self, access: Access, _: Database) -> Result<(), Denial> {
         match (self, access) {
             (Self::Stranger, _) => Err(Denial::Unknown("who?".to_owned())),
             (Self::Reader, Access::Write) => Err(Denial::Forbidden("only read".to_owned())),
@@ -254,7 +270,7 @@ impl Harness {
         }
     }
 
-    /// As if it were another node's frontend: it knows none of this one's cursors.
+    /// As if it were another node's frontend.
     pub fn reopen(&mut self) {
         let node = Node(Arc::clone(&self.group));
         self.frontend = Frontend::new(&self.client, node, 1 << 30, 10_000);

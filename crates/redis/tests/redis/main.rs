@@ -8,3 +8,4 @@ mod harness;
 mod limits;
 mod order;
 mod parser;
+mod scripts;

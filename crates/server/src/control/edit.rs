@@ -39,7 +39,7 @@ impl RequestContext {
 
     /// Waits until this node's copy holds every edit that has been acknowledged, so that no command
     /// is refused for what an old copy lacks.
-    pub(super) async fn catch_up(&self) -> Result<()> {
+    pub async fn catch_up(&self) -> Result<()> {
         let (key, verb) = (Directory::barrier_key(), Verb::Inspect);
         let inspect = Action::One(Operation { key, verb });
         let read = self.client().run_in(GroupId::DIRECTORY, inspect);

@@ -6,6 +6,7 @@
 pub mod bootstrap;
 mod commands;
 mod coordinator;
+mod databases;
 mod edit;
 mod locks;
 mod queries;

@@ -1,7 +1,7 @@
 //! Adds and removes users, and sets their rights.
 
 use skerry_admin::{ALL_NAMESPACES, Error, Result, Right, UserSummary};
-use skerry_placement::{Directory, EditError};
+use skerry_placement::{Directory, EditError, REDIS_DATABASES};
 use skerry_tls::Holder;
 
 use super::RequestContext;
@@ -59,6 +59,15 @@ impl RequestContext {
     }
 
     pub async fn grant(&self, name: &str, namespace: &str, right: Option<Right>) -> Result<()> {
+        // A right names a namespace by its id, and a user with no other right could never make it.
+        if right.is_some() && REDIS_DATABASES.contains(&namespace) {
+            self.catch_up().await?;
+            let directory = self.local().directory();
+            existing(name, User::find(&directory, name))?;
+            if directory.namespace_named(namespace).is_none() {
+                self.create_database(namespace).await?;
+            }
+        }
         let granted = |directory: &Directory, user: Option<User>| {
             let mut user = existing(name, user)?;
             if namespace == ALL_NAMESPACES {

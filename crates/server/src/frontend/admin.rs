@@ -185,11 +185,23 @@ impl Admin for Service {
         call: Request<v1::CreateNamespaceRequest>,
     ) -> Reply<Operation> {
         let it = call.get_ref();
-        let command = Command::CreateNamespace {
-            name: it.name.clone(),
-            ordered: it.ordered,
-            groups: it.groups,
-            replicas: it.replicas,
+        let (name, groups, replicas) = (it.name.clone(), it.groups, it.replicas);
+        let command = match (it.redis_database, it.ordered) {
+            (true, true) => {
+                let why = "a Redis database cannot be ordered; leave `ordered` out";
+                return Err(Status::invalid_argument(why));
+            }
+            (true, false) => Command::CreateDatabase {
+                name,
+                groups,
+                replicas,
+            },
+            (false, ordered) => Command::CreateNamespace {
+                name,
+                ordered,
+                groups,
+                replicas,
+            },
         };
         self.run(&call, it.no_wait, command).await
     }

@@ -302,6 +302,22 @@ async fn rights_hold_for_each_namespace_and_end_on_open_connections() {
     );
     assert_eq!(redis.say("SET key value\r\n").await, "+OK\r\n");
 
+    assert_eq!(redis.say("SELECT 1\r\n").await, "+OK\r\n");
+    assert!(redis.say("SET key value\r\n").await.starts_with("-NOPERM"));
+    cluster.ok(&["user", "grant", "ann", "read", "-n", "redis:1"]);
+    assert_eq!(redis.say("EXISTS key\r\n").await, ":0\r\n");
+    assert_eq!(redis.say("SELECT 0\r\n").await, "+OK\r\n");
+    assert!(
+        redis
+            .say("FLUSHALL\r\n")
+            .await
+            .contains("write right in namespace redis:1")
+    );
+    assert_eq!(redis.say("EXISTS key\r\n").await, ":1\r\n");
+    cluster
+        .run(&["namespace", "create", "redis:2"])
+        .fails(2, &["cannot name a namespace"]);
+
     let other = client.namespace("other").await.unwrap();
     assert!(other.get("key").await.is_err_and(is_denied));
     let key = Key::new(NamespaceId::DIRECTORY, b"user/ann");
