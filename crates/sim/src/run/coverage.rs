@@ -69,7 +69,6 @@ const REQUIRED: &[&str] = &[
     "recovery: directory revived",
     "recovery: group revived",
     "recovery: key checked",
-    "recovery: lock stranded",
     "recovery: span founded again",
     "refusal: forgotten",
     "refusal: full",

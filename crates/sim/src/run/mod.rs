@@ -160,6 +160,9 @@ async fn story_of_a_rewind(world: Rc<World>) {
 async fn weather_the_storm(world: &Rc<World>, families: &Rc<[Family]>) -> Vec<Span> {
     begin_storm(world, families);
     world.sleep(world.plan.storm).await;
+    if world.plan.disaster {
+        world.aim_at_a_transaction().await;
+    }
     world.stormy.set(false);
     if world.plan.disaster {
         disaster::strike(world);

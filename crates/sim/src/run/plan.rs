@@ -72,6 +72,10 @@ impl Plan {
         operations.retain(|operation| setup.coordinator || !operation.needs_coordinator());
 
         let restore = random.u8(..4) == 0;
+        let count = random.usize(1..=6);
+        let applications = Vec::from_iter((0..count).map(|_| one_of(random, Application::ALL)));
+        // Only a journal shows whether a backup holds half a transaction.
+        let has_journal = applications.contains(&Application::Journal);
 
         Self {
             network_faults: network_faults(random),
@@ -82,11 +86,9 @@ impl Plan {
             operations,
             longest_calm: one_of(random, [400, 1_500, 4_000]),
             settings: some_of(random, &SETTINGS),
-            applications: (0..random.usize(1..=6))
-                .map(|_| one_of(random, Application::ALL))
-                .collect(),
+            applications,
             ordered: setup.coordinator && random.u8(..4) == 0,
-            backups: random.u8(..3) == 0,
+            backups: random.u8(..4) < if has_journal { 3 } else { 1 },
             restore,
             rewind: random.u8(..8) == 0,
             disaster: setup.coordinator && !restore && random.u8(..4) == 0,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use skerry_command::commit::{AttemptId, Prepare, Step, Verdict};
 use skerry_command::{Action, Invalid, Transaction};
 use skerry_router::{GroupId, NodeId};
-use skerry_sim::{Ending, Job, Setup, key};
+use skerry_sim::{Cluster, Ending, Job, Setup, key};
 
 use super::fixtures::{
     HOME, OTHER, add, add_one_to_each, all_led_by_a, await_no_trace, locks, names, patient,
@@ -114,6 +114,27 @@ fn a_prepare_that_comes_after_its_resolve_changes_nothing_and_loses_its_lock() {
         assert_eq!(locks(&cluster, A, OTHER), expected);
         assert_eq!(cluster.get(&other), None);
     }
+}
+
+#[test]
+fn a_recovery_that_loses_a_decision_frees_its_locks_and_undoes_their_writes() {
+    let mut setup = Setup::new(3, 2);
+    (setup.replicas, setup.coordinator) = (1, true);
+    let mut cluster = Cluster::start_with(setup);
+    let names: [String; 2] = names(&cluster);
+    let [home, other] = [HOME, OTHER].map(|it| cluster.await_leader(it));
+    assert_ne!(home, other);
+    cluster.put(&names[1], "5");
+    cluster.converge();
+
+    send(&mut cluster, home, 1, add_one_to_each(&names));
+    cluster.run_until(|it| records(it, home, HOME) > 0);
+    cluster.destroy(home);
+    cluster.run_for(5 * SECOND);
+    assert_eq!(locks(&cluster, other, OTHER), 1);
+
+    cluster.recover();
+    assert_eq!(values(&mut cluster, &names), ["", "5"]);
 }
 
 #[test]
