@@ -265,6 +265,20 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'skerry_watchers{job="skerry", instance="a"}', values: 50x9 90x40}
+      - {series: 'skerry_watchers_limit{job="skerry", instance="a"}', values: 100x50}
+    alert_rule_test:
+      - {alertname: SkerryWatchersNearLimit, eval_time: 9m, exp_alerts: []}
+      - alertname: SkerryWatchersNearLimit
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {job: skerry, instance: a, severity: warning}
+            exp_annotations:
+              summary: "a is near its limit of watchers."
+              remedy: "Watch a prefix in place of many keys, add nodes, or raise --memory."
+
+  - interval: 1m
+    input_series:
       - {series: 'skerry_problems{job="skerry", instance="a", kind="node_down"}', values: 0x9 1x40}
       - {series: 'skerry_problems{job="skerry", instance="a", kind="leaderless"}', values: 0x9 1x40}
       - {series: 'skerry_problems{job="skerry", instance="a", kind="unowned_keys"}', values: 0x9 1x40}

@@ -130,6 +130,14 @@ groups:
           summary: "The {{ $labels.frontend }} frontend of {{ $labels.instance }} is near its limit of connections."
           remedy: "Stop the client that leaks them, or raise the limit on open files or --memory."
 
+      - alert: SkerryWatchersNearLimit
+        expr: skerry_watchers / skerry_watchers_limit > 0.8
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is near its limit of watchers."
+          remedy: "Watch a prefix in place of many keys, add nodes, or raise --memory."
+
       - alert: SkerryFailedLogins
         expr: rate(skerry_login_failures_total[5m]) > 0.1
         for: 10m

@@ -80,6 +80,13 @@ fn dev_keeps_its_data_survives_a_nodes_death_and_leaves_no_process_behind() {
     let mut first = Dev::start(dev(&["--groups", "2"]));
     assert_eq!(first.nodes[2]["redis"], ports.redis(2));
     ask(&ports.grpc(0), &["put", "key", "kept"]).ok();
+    let listed = ask(&ports.grpc(0), &["namespace", "list"]).ok();
+    assert!(listed.contains("1h, 64.0 MiB"), "{listed}");
+    ask(
+        &ports.grpc(0),
+        &["namespace", "set", "default", "--history", "off"],
+    )
+    .ok();
     first.stop();
     assert!(first.is_silent());
     assert!(directory.path().join("skerry-data/node1/wal.redb").exists());
@@ -90,6 +97,7 @@ fn dev_keeps_its_data_survives_a_nodes_death_and_leaves_no_process_behind() {
     let mut second = Dev::start(dev(&[]));
     second.kill_node(0);
     assert_eq!(ask(&ports.grpc(1), &["get", "key"]).ok(), "kept");
+    ask(&ports.grpc(1), &["watch"]).fails(2, &["no history"]);
 
     second.process.kill().unwrap();
     eventually("the orphans to stop", || second.is_silent().then_some(()));

@@ -30,3 +30,4 @@ mod stream;
 mod transactions;
 mod upgrade;
 mod verdicts;
+mod watch;

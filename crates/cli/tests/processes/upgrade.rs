@@ -9,6 +9,7 @@ use tokio::task::block_in_place;
 use crate::cluster::{Cluster, Run, eventually};
 use crate::fixtures::{assert_holds_the_set_and_serves, start_on};
 use crate::verdicts::{put, request_id, store};
+use crate::watch::token_now;
 
 const SET: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/0.1.0");
 
@@ -47,6 +48,9 @@ async fn a_cluster_keeps_to_level_one_until_every_node_is_up_to_finalize() {
         transact(&cluster, op, ["a", "b"]).fails(2, &["skerry upgrade finalize", "same tag"]);
     }
     transact(&cluster, "get", ["{t}a", "{t}b"]).ok();
+    (cluster.run(&["watch"])).fails(2, &["skerry upgrade finalize"]);
+    let keep_history = ["namespace", "set", "default", "--history", "1h"];
+    (cluster.run(&keep_history)).fails(3, &["skerry upgrade finalize"]);
     let no_locks = json!({"locks": [], "unchecked_groups": []});
     assert_eq!(cluster.json(&["lock", "list"]), no_locks);
 
@@ -70,6 +74,8 @@ async fn a_cluster_keeps_to_level_one_until_every_node_is_up_to_finalize() {
     transact(&cluster, "incr", ["a", "b"]).ok();
     assert_eq!(["a", "b"].map(|key| cluster.ok(&["get", key])), ["1", "1"]);
     transact(&cluster, "delete", ["a", "b"]).ok();
+    cluster.ok(&keep_history);
+    assert_ne!(token_now(&cluster, "default"), "");
 
     cluster.restart_all();
     cluster.wait_until_healthy();

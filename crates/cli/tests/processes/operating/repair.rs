@@ -5,6 +5,7 @@ use skerry_state::{DiskStore, Options, RowKey, Store, View};
 
 use super::{column, json, ok, run, wait_for_counts};
 use crate::cluster::{Cluster, eventually};
+use crate::watch::{keep_history, token_now};
 
 /// Changes the last byte of the one stored value that ends in `text`, checksums and all.
 fn tamper(cluster: &Cluster, index: usize, text: &[u8]) {
@@ -85,6 +86,8 @@ fn recovery_keeps_what_the_survivor_has_and_fences_the_lost_nodes_out() {
     cluster.wait_until_healthy();
     ok(&cluster, "balancer pause");
     ok(&cluster, "namespace create frail --ordered --replicas 1");
+    keep_history(&cluster, "default");
+    let token = token_now(&cluster, "default");
     ok(&cluster, "put kept value");
     ok(&cluster, "put -n frail lost value");
     ok(&cluster, "verify");
@@ -99,6 +102,7 @@ fn recovery_keeps_what_the_survivor_has_and_fences_the_lost_nodes_out() {
     run(&cluster, "recover").fails(2, &["EVERY KEY", "half done", "old quorum", "--yes"]);
     ok(&cluster, "recover --yes");
 
+    run(&cluster, &format!("watch --after {token}")).fails(2, &["skerry recover", "initial keys"]);
     assert_eq!(ok(&cluster, "get kept"), "value");
     assert_eq!(run(&cluster, "get -n frail lost").code, 1);
     ok(&cluster, "put -n frail found value");

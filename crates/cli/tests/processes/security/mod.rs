@@ -4,6 +4,7 @@ mod certificates;
 mod frontends;
 mod mismatches;
 mod transactions;
+mod watches;
 
 use std::fs;
 use std::path::{Path, PathBuf};
