@@ -32,6 +32,7 @@ static PAYLOAD: LazyLock<Vec<u8>> = LazyLock::new(|| {
             ..Transaction::default()
         }],
         waits: false,
+        overtaken: 0,
     });
     let action = Action::Step(Box::new(prepare));
     state.write(&Command { id: None, action });

@@ -71,6 +71,9 @@ pub struct Prepare {
     pub parts: Vec<Transaction>,
     /// If the first part meets a lock, the step is refused, and so sent again. Otherwise it is blocked.
     pub waits: bool,
+    /// How many earlier attempts were ended before their home could decide. Each doubles the time until
+    /// the locks are overdue, up to a limit, so that a slow transaction can commit too.
+    pub overtaken: u8,
 }
 
 /// Runs the home's part, and with it ends the attempt. The home thus takes no lock.

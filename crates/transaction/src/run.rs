@@ -33,6 +33,7 @@ pub(crate) struct Run {
     /// The parts whose locks an attempt waits for, one step after another. It asks for the rest all at
     /// once, and gives up if any is locked. Those are then contended in the next attempt.
     contended: Vec<bool>,
+    overtaken: u8,
     /// The length of the values that the present read or attempt has been given.
     pub read_bytes: usize,
     round: Round,
@@ -85,6 +86,7 @@ impl Run {
             plan,
             request_id,
             fingerprint,
+            overtaken: 0,
             read_bytes: 0,
             round: Round::default(),
         }
@@ -179,6 +181,7 @@ impl Run {
                 home: self.plan.home().first_key().split_point(),
                 parts: parts.cloned().collect(),
                 waits: self.contended[range.start],
+                overtaken: self.overtaken,
             }),
             Phase::Deciding(_) => unreachable!("a decision lists no parts"),
         };
@@ -326,7 +329,7 @@ impl Run {
     }
 
     fn take_decision(
-        &self,
+        &mut self,
         attempt: AttemptId,
         result: Result<StepOutcome>,
         out: &mut Outbox,
@@ -341,7 +344,10 @@ impl Run {
                 out.counts.commits += u64::from(verdict != Verdict::Abort);
                 Ending {
                     result: match decision {
-                        Err(Refusal::Held) => Err(Setback::Conflict),
+                        Err(Refusal::Held) => {
+                            self.overtaken = self.overtaken.saturating_add(1);
+                            Err(Setback::Conflict)
+                        }
                         decision => Ok(decision.map(|it| self.plan.decided(it))),
                     },
                     locks: Some(self.locks(attempt, verdict)),

@@ -63,10 +63,11 @@ pub(crate) fn place_of(page: &Changes) -> Place {
 
 /// Checks that a page holds every change after a place.
 pub(crate) fn check_place(page: &Changes, place: Place) -> Result<(), WatchError> {
-    let floor = page.floor.ok_or(WatchError::NoHistory)?;
     if place.epoch != place_of(page).epoch {
-        Err(WatchError::Recovered)
-    } else if place.time < floor.began {
+        return Err(WatchError::Recovered);
+    }
+    let floor = page.floor.ok_or(WatchError::NoHistory)?;
+    if place.time < floor.began {
         Err(WatchError::Interrupted)
     } else if !floor.reaches(place.time) {
         Err(WatchError::Trimmed)

@@ -33,7 +33,7 @@ pub(crate) fn on_call(
     if needed > present {
         let refusal = match action {
             // Only a node that has heard of the level sends this, and this one is about to hear too.
-            Action::Changes(_) => Refusal::Overloaded,
+            Action::Step(_) | Action::Changes(_) => Refusal::Overloaded,
             _ => Invalid::NeedsLevel { needed, present }.into(),
         };
         return host.outbox.refuse([ticket], &refusal);

@@ -16,6 +16,8 @@ use skerry_router::{Key, Span};
 const LOCK_BYTES: usize = 96;
 /// How many times in each patience the leader looks for overdue work, while there is any at all.
 const REVIEWS: u32 = 3;
+/// With a review and two rounds, a dead coordinator's locks are still gone within two seconds.
+const LONGEST_PATIENCE: Duration = Duration::from_millis(1_250);
 /// How long a backup that waits for the locks to go keeps new ones out. Each of its tries renews it.
 const DRAINING: Duration = Duration::from_millis(250);
 /// The most attempts that an operator is shown.
@@ -41,6 +43,7 @@ pub(super) struct Lock {
     pub home: Key,
     /// By the group's clock.
     pub since: Timestamp,
+    pub overtaken: u8,
     pub then: Edit,
     pub otherwise: Edit,
 }
@@ -69,6 +72,11 @@ impl Lock {
             Edit::Keep | Edit::Delete => 0,
         };
         length(&self.then) + length(&self.otherwise)
+    }
+
+    fn is_overdue(&self, clock: Timestamp, patience: Duration) -> bool {
+        let doubled = patience.saturating_mul(1 << self.overtaken.min(16));
+        self.since + doubled.min(LONGEST_PATIENCE).max(patience) <= clock
     }
 
     fn bytes(&self, key: &Key) -> usize {
@@ -185,7 +193,7 @@ impl Locks {
         let locks = self
             .attempts()
             .into_iter()
-            .filter(|(it, _)| is_old(it.since));
+            .filter(|(it, _)| it.is_overdue(clock, patience));
         let locks = locks.map(|(oldest, keys)| Overdue {
             attempt: oldest.attempt,
             home: oldest.home.clone(),

@@ -186,6 +186,7 @@ impl GroupState {
                     attempt: prepare.attempt,
                     home: prepare.home.clone(),
                     since: self.state.clock,
+                    overtaken: prepare.overtaken,
                     then: edit(&mut then, key),
                     otherwise: edit(&mut otherwise, key),
                 };

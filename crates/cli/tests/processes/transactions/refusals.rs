@@ -55,6 +55,7 @@ fn steps() -> [Action; 5] {
             home: home.clone(),
             parts,
             waits: false,
+            overtaken: 0,
         }),
         Step::Resolve {
             attempt,

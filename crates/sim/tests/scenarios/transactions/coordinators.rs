@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use skerry_command::commit::{AttemptId, Prepare, Step, Verdict};
 use skerry_command::{Action, Invalid, Transaction};
 use skerry_router::{GroupId, NodeId};
-use skerry_sim::{Cluster, Ending, Job, Setup, key};
+use skerry_sim::{Cluster, Ending, Job, Part, Setup, key};
 
 use super::fixtures::{
     HOME, OTHER, add, add_one_to_each, all_led_by_a, await_no_trace, locks, names, patient,
@@ -103,6 +103,7 @@ fn a_prepare_that_comes_after_its_resolve_changes_nothing_and_loses_its_lock() {
             ..Transaction::default()
         }],
         waits: true,
+        overtaken: 0,
     }));
     let prepare = write(&cluster, 1, prepare);
     assert!(cluster.perform(resolve).is_done());
@@ -212,4 +213,20 @@ fn a_commit_whose_outcome_is_lost_and_forgotten_is_not_sent_afresh() {
         assert_eq!(cluster.finish(job), Ending::Unknown);
         assert_eq!(values(&mut cluster, &names), ["1", "1"]);
     }
+}
+
+#[test]
+fn a_transaction_that_was_too_slow_is_given_longer_the_next_time() {
+    let mut cluster = all_led_by_a(Setup::new(3, 2));
+    let names: [String; 2] = names(&cluster);
+    let ticket = stall_once_prepared(&mut cluster, add_one_to_each(&names));
+    cluster.run_for(SECOND + SECOND / 10);
+    assert_eq!(locks(&cluster, A, OTHER), 0);
+
+    cluster.resume(C);
+    cluster.run_until(|cluster| locks(cluster, A, OTHER) > 0);
+    cluster.stall(C, &[Part::Transactions]);
+    cluster.run_for(SECOND + SECOND / 10);
+    resume_and_commit(&mut cluster, ticket);
+    assert_eq!(cluster.transaction_counts(C).conflicts, 1);
 }
