@@ -49,8 +49,8 @@ impl Client {
     /// effects but through its argument.
     ///
     /// No run begins once the client's timeout has passed: the error is then [`Error::Unavailable`].
-    /// `body` never runs again after any other error, [`Error::OutcomeUnknown`] included. It may read
-    /// 1,000 keys and write 1,000.
+    /// A commit that fails in any other way, [`Error::OutcomeUnknown`] included, is never followed by
+    /// another run. `body` may read 1,000 keys and write 1,000.
     pub async fn atomically<T, E, Run>(
         &self,
         mut body: impl FnMut(OpenTransaction) -> Run,

@@ -50,7 +50,15 @@ impl Client {
         let key = key.as_ref();
         let watch = stream::once(async {
             sleep(WATCH_AFTER).await;
-            self.watch().key(key).await
+            let watches = &self.transport.watches;
+            if watches.lacks_history(self.namespace) {
+                return std::future::pending().await;
+            }
+            let begun = self.watch().key(key).await;
+            if let Err(Error::NoHistory(_)) = begun {
+                watches.note_no_history(self.namespace);
+            }
+            begun
         });
         // Whatever ends the watch, the waiter goes on by polling.
         let mut changes = pin!(watch.try_flatten().chain(stream::pending()));

@@ -36,6 +36,12 @@ impl Scan {
         Self::of_span(Span { start: key, end })
     }
 
+    /// The only key in its span, if there is room for just one.
+    pub fn only_key(&self) -> Option<&Key> {
+        let Span { start, end } = &self.span;
+        (end.as_bytes().strip_suffix(&[0]) == Some(start.as_bytes())).then_some(start)
+    }
+
     /// Whether a user's key is within the prefix and the bounds.
     pub fn matches(&self, user_key: &[u8]) -> bool {
         user_key.starts_with(&self.prefix)

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use skerry_command::Timestamp;
+use skerry_command::{Scan, Timestamp};
 use skerry_router::{Key, Span};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -33,9 +33,45 @@ pub(crate) struct Position {
     pub unlisted: Option<Key>,
 }
 
-/// The format, the cluster, the end, the first unlisted key, and each place: how many bytes its key
-/// shares with the one before, the rest of its key, its time less the one before, and its epoch.
-type Token = (u8, u128, Key, Option<Key>, Vec<(usize, Vec<u8>, i64, u64)>);
+/// The format, the cluster, the filter, the end, the first unlisted key, and each place: how many bytes
+/// its key shares with the one before, the rest of its key, its time less the one before, and its epoch.
+type Token = (
+    u8,
+    u128,
+    Filter,
+    Key,
+    Option<Key>,
+    Vec<(usize, Vec<u8>, i64, u64)>,
+);
+
+/// A watch's prefix and bounds. In a hashed namespace its span does not show them.
+type Filter = (Vec<u8>, Vec<u8>, Option<Vec<u8>>);
+
+fn filter_of(keys: &Scan) -> Filter {
+    match keys.span.namespace().is_hashed() {
+        true => (
+            keys.prefix.to_vec(),
+            keys.from.to_vec(),
+            keys.to.as_deref().map(Vec::from),
+        ),
+        false => Filter::default(),
+    }
+}
+
+/// Whether a filter passes all of some keys. Otherwise their watcher would lack the initial ones.
+fn passes((prefix, from, to): &Filter, keys: &Scan) -> bool {
+    let (first, end) = match keys.only_key() {
+        Some(key) => (key.user_key(), Some(keys.span.end.user_key())),
+        None => (&keys.from[..], keys.to.as_deref()),
+    };
+    let shared = keys.only_key().map_or(&keys.prefix[..], Key::user_key);
+    // Every key that has the prefix comes before a bound that is above it and does not begin with it.
+    let ends_by =
+        |to: &[u8]| end.is_some_and(|end| end <= to) || (shared < to && !to.starts_with(shared));
+    shared.starts_with(prefix)
+        && &from[..] <= first.max(shared)
+        && to.as_deref().is_none_or(ends_by)
+}
 
 impl Position {
     /// A position before all time.
@@ -82,7 +118,7 @@ impl Position {
         }
     }
 
-    pub fn token(&self, cluster: u128) -> String {
+    pub fn token(&self, cluster: u128, keys: &Scan) -> String {
         let mut before: (&[u8], Timestamp) = (&[], Timestamp(0));
         let places = self.places.iter().map(|(start, place)| {
             let (key, time) = std::mem::replace(&mut before, (start.as_bytes(), place.time));
@@ -100,16 +136,24 @@ impl Position {
             )
         });
         let (end, unlisted) = (self.end.clone(), self.unlisted.clone());
-        let token: Token = (TOKEN_FORMAT, cluster, end, unlisted, places.collect());
+        let token: Token = (
+            TOKEN_FORMAT,
+            cluster,
+            filter_of(keys),
+            end,
+            unlisted,
+            places.collect(),
+        );
 
         let mut bytes = postcard::to_stdvec(&token).expect("writing to memory cannot fail");
         bytes.extend(checksum(&bytes));
         BASE64_URL_SAFE_NO_PAD.encode(bytes)
     }
 
-    /// The position that a token gives a watch of `span`.
-    pub fn from_token(token: &str, cluster: u128, span: &Span) -> Result<Self, WatchError> {
-        let (its_cluster, whole) = decode(token).ok_or(WatchError::MalformedToken)?;
+    /// The position that a token gives a watch of some keys.
+    pub fn from_token(token: &str, cluster: u128, keys: &Scan) -> Result<Self, WatchError> {
+        let span = &keys.span;
+        let (its_cluster, filter, whole) = decode(token).ok_or(WatchError::MalformedToken)?;
         let (start, _) = whole
             .places
             .first_key_value()
@@ -120,7 +164,7 @@ impl Position {
         if start.namespace() != span.namespace() {
             return Err(WatchError::OtherNamespace);
         }
-        if span.start < *start || whole.end < span.end {
+        if span.start < *start || whole.end < span.end || !passes(&filter, keys) {
             return Err(WatchError::OtherKeys);
         }
 
@@ -138,13 +182,14 @@ impl Position {
     }
 }
 
-fn decode(token: &str) -> Option<(u128, Position)> {
+fn decode(token: &str) -> Option<(u128, Filter, Position)> {
     /// Shared bytes take no room in a token, so a short one could otherwise make much of itself.
     const MOST_KEY_BYTES: usize = 4 << 20;
 
     let bytes = BASE64_URL_SAFE_NO_PAD.decode(token).ok()?;
     let (bytes, _) = (bytes.split_last_chunk()).filter(|(bytes, sum)| checksum(bytes) == **sum)?;
-    let (TOKEN_FORMAT, cluster, end, unlisted, steps): Token = postcard::from_bytes(bytes).ok()?
+    let (TOKEN_FORMAT, cluster, filter, end, unlisted, steps): Token =
+        postcard::from_bytes(bytes).ok()?
     else {
         return None;
     };
@@ -165,7 +210,7 @@ fn decode(token: &str) -> Option<(u128, Position)> {
         end,
         unlisted,
     };
-    Some((cluster, position))
+    Some((cluster, filter, position))
 }
 
 /// Catches a token that was cut short or mistyped. It is no signature: a token gives no right.
@@ -186,6 +231,43 @@ mod tests {
         Span { start, end }
     }
 
+    fn keys(start: u8, end: u8) -> Scan {
+        Scan::of_span(span(start, end))
+    }
+
+    #[test]
+    fn in_a_hashed_namespace_a_token_serves_fewer_keys_and_never_more() {
+        let hashed = NamespaceId::DEFAULT;
+        let of = |prefix: &str, to: Option<&str>| {
+            Scan::new(hashed, prefix.as_bytes(), b"", to.map(str::as_bytes))
+        };
+        let one = |key: &str| Scan::of_key(Key::new(hashed, key.as_bytes()));
+        let old = of("a/", Some("a/m"));
+        let token = Position::new(&old.span).token(7, &old);
+        let serves = |keys: &Scan| Position::from_token(&token, 7, keys).is_ok();
+
+        assert!(
+            [
+                old.clone(),
+                of("a/b", None),
+                of("a/", Some("a/c")),
+                one("a/b")
+            ]
+            .iter()
+            .all(serves)
+        );
+        assert!(
+            ![
+                of("", None),
+                of("a/", None),
+                of("b/", Some("a/m")),
+                one("a/m")
+            ]
+            .iter()
+            .any(serves)
+        );
+    }
+
     #[test]
     fn each_key_keeps_its_furthest_place_and_a_token_keeps_them_all() {
         for seed in 0..200 {
@@ -200,9 +282,9 @@ mod tests {
                 moved.iter_mut().for_each(|it| *it = time.0.max(*it));
             }
 
-            let token = position.token(7);
-            assert_eq!(Position::from_token(&token, 7, &span(0, 16)), Ok(position));
-            let part = Position::from_token(&token, 7, &span(3, 9)).unwrap();
+            let token = position.token(7, &keys(0, 16));
+            assert_eq!(Position::from_token(&token, 7, &keys(0, 16)), Ok(position));
+            let part = Position::from_token(&token, 7, &keys(3, 9)).unwrap();
             for key in 3..9 {
                 assert_eq!(
                     part.at(&span(key, 16).start).time.0,
@@ -214,8 +296,10 @@ mod tests {
 
     #[test]
     fn a_token_of_anything_else_is_refused_with_its_cause() {
-        let token = Position::new(&span(2, 8)).token(7);
-        let error = |token, cluster, span| Position::from_token(token, cluster, &span).unwrap_err();
+        let token = Position::new(&span(2, 8)).token(7, &keys(2, 8));
+        let error = |token, cluster, span| {
+            Position::from_token(token, cluster, &Scan::of_span(span)).unwrap_err()
+        };
         assert_eq!(error(&token, 8, span(2, 8)), WatchError::OtherCluster);
         assert_eq!(error(&token, 7, span(1, 8)), WatchError::OtherKeys);
         assert_eq!(error(&token, 7, span(2, 9)), WatchError::OtherKeys);

@@ -98,12 +98,6 @@ impl Watcher {
         }
     }
 
-    /// The only key that it watches, if there is just one.
-    pub fn key(&self) -> Option<&Key> {
-        let Span { start, end } = &self.keys.span;
-        (end.as_bytes().strip_suffix(&[0]) == Some(start.as_bytes())).then_some(start)
-    }
-
     /// Its next read of a span: for the time, for the initial keys, or for changes.
     pub fn read(&self, span: &Span) -> Action {
         let keys = Scan {

@@ -70,7 +70,7 @@ impl Watch {
             while let Some(changes) = watch.next().await {
                 let changes = changes?;
                 if is_interrupted.swap(false, Ordering::Relaxed) {
-                    output::note("note: resumed, with nothing missed");
+                    output::note("note: resumed");
                 }
                 match globals.json() {
                     true => print_json(&changes)?,

@@ -5,14 +5,14 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use skerry_command::wire::Topology;
-use skerry_router::{Key, NodeId, Span};
-use tokio::time::{Instant, timeout};
+use skerry_router::{Key, NamespaceId, NodeId, Span};
+use tokio::time::{Instant, sleep, timeout};
 use tonic::transport::Channel;
 
 use crate::dial::NodeFailure;
@@ -29,6 +29,10 @@ const PING_INTERVAL: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(3);
 /// For so long, one search for nodes serves every watch.
 const FRESH_FOR: Duration = Duration::from_millis(250);
+/// A connection with no watch is closed within this time, since it holds one of its node's slots.
+const LINGER: Duration = Duration::from_secs(10);
+/// How long a namespace that had no history is taken to have none.
+const NO_HISTORY_FOR: Duration = Duration::from_secs(60);
 
 type Task<T> = Shared<BoxFuture<'static, Result<T>>>;
 
@@ -38,10 +42,11 @@ pub(crate) struct Connections(Mutex<State>);
 #[derive(Default)]
 struct State {
     search: Option<Task<Arc<Nodes>>>,
-    open: Vec<Arc<Connection>>,
+    open: Vec<Weak<Connection>>,
+    without_history: BTreeMap<NamespaceId, Instant>,
 }
 
-/// Each watch that uses it holds one reference.
+/// Each watch that uses it holds one reference, and so does the task that has it linger.
 pub(super) struct Connection {
     pub address: String,
     channel: Task<Channel>,
@@ -97,10 +102,16 @@ impl Connections {
 
     fn connection(&self, transport: &Arc<Transport>, address: &str) -> Arc<Connection> {
         let open = &mut self.state().open;
-        open.retain(|it| !it.is_retired.load(Ordering::Relaxed));
-        let has_room = |it: &&Arc<_>| Arc::strong_count(it) <= WATCHES;
-        if let Some(found) = (open.iter().filter(has_room)).find(|it| it.address == address) {
-            return Arc::clone(found);
+        open.retain(|it| {
+            it.upgrade()
+                .is_some_and(|it| !it.is_retired.load(Ordering::Relaxed))
+        });
+        let with_room = open.iter().filter(|it| it.strong_count() <= WATCHES);
+        if let Some(found) = with_room
+            .filter_map(Weak::upgrade)
+            .find(|it| it.address == address)
+        {
+            return found;
         }
 
         let connection = Arc::new(Connection {
@@ -108,8 +119,26 @@ impl Connections {
             channel: spawn(dial(Arc::clone(transport), address.to_owned())),
             is_retired: AtomicBool::new(false),
         });
-        open.push(Arc::clone(&connection));
+        open.push(Arc::downgrade(&connection));
+        let lingering = Arc::clone(&connection);
+        tokio::spawn(async move {
+            while Arc::strong_count(&lingering) > 1 {
+                sleep(LINGER).await;
+            }
+        });
         connection
+    }
+
+    /// Whether a watch has lately found no history in a namespace.
+    pub(crate) fn lacks_history(&self, namespace: NamespaceId) -> bool {
+        let since = self.state().without_history.get(&namespace).copied();
+        since.is_some_and(|since| since.elapsed() < NO_HISTORY_FOR)
+    }
+
+    pub(crate) fn note_no_history(&self, namespace: NamespaceId) {
+        self.state()
+            .without_history
+            .insert(namespace, Instant::now());
     }
 
     fn state(&self) -> MutexGuard<'_, State> {

@@ -28,7 +28,7 @@ impl Hub {
         let can_join = feed.is_like(page) && feed.place.time <= page.time;
         if can_join {
             let watcher = self.watchers.get_mut(&id).expect("the watcher is open");
-            feed.add(id, &span.start, watcher.key().is_some());
+            feed.add(id, &span.start, watcher.keys.only_key().is_some());
             (watcher.following).insert(span.start.clone(), (span.clone(), start.clone()));
         }
         can_join
@@ -53,7 +53,7 @@ impl Hub {
     /// Brings the position of a watcher of one key up to its feed's.
     pub(super) fn catch_up_with_feed(&mut self, id: WatcherId) {
         let watcher = self.watchers.get_mut(&id).expect("the watcher is open");
-        if watcher.key().is_some() {
+        if watcher.keys.only_key().is_some() {
             for (span, feed) in watcher.following.values() {
                 watcher.position.advance(span, self.feeds[feed].place);
             }

@@ -155,7 +155,7 @@ impl Hub {
             return Err(WatchError::Invalid(text.to_owned()));
         }
         let mut position = match start {
-            Start::After(token) => Position::from_token(token, self.cluster, &keys.span)?,
+            Start::After(token) => Position::from_token(token, self.cluster, &keys)?,
             Start::Now | Start::Initial => Position::new(&keys.span),
         };
         if *start == Start::Initial {
@@ -285,10 +285,11 @@ impl Hub {
         if self.watcher(id).failure.is_none() {
             self.progress.insert((progress_at, id));
         }
-        let taken = self.watcher(id).taken.as_ref().expect("it has begun");
+        let watcher = self.watcher(id);
+        let taken = watcher.taken.as_ref().expect("it has begun");
         Batch {
             events,
-            token: taken.token(cluster),
+            token: taken.token(cluster, &watcher.keys),
             is_listing: taken.unlisted.is_some(),
         }
     }
