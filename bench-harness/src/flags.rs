@@ -140,6 +140,10 @@ pub struct ClusterFlags {
     #[arg(long, value_name = "CORES", value_parser = cores)]
     pub cpu: Option<f64>,
 
+    /// Have a local cluster keep the history that watches need
+    #[arg(long)]
+    pub history: bool,
+
     #[command(flatten)]
     pub scratch: Scratch,
 }
@@ -151,6 +155,7 @@ impl ClusterFlags {
             ("--groups", self.groups.is_some()),
             ("--memory", self.memory.is_some()),
             ("--cpu", self.cpu.is_some()),
+            ("--history", self.history),
             ("--count-syscalls", spec.count_syscalls),
         ];
         flags
@@ -165,6 +170,7 @@ impl ClusterFlags {
             groups: self.groups.map_or(default.groups, |groups| groups as u32),
             memory: self.memory.unwrap_or(default.memory),
             cpu: self.cpu,
+            history: self.history || default.history,
             ..default
         }
     }

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::bank;
 use super::faults::Fault;
 use super::history::{Event, Reply};
+use super::{bank, watchers};
 use crate::report::{Table, figure};
 
 #[derive(Clone, Default, Serialize)]
@@ -27,6 +27,8 @@ pub struct Findings {
     pub keys_audited: u64,
     /// The bank's requests, which are in none of the counts above.
     pub bank: bank::Counts,
+    /// The watchers and their writers, which are in none of them either.
+    pub watch: watchers::Counts,
     /// How often each fault was brought about.
     pub faults: BTreeMap<Fault, u64>,
     /// The first one.
@@ -41,6 +43,13 @@ pub struct Findings {
 pub struct Violation {
     summary: String,
     counterexample: Vec<String>,
+}
+
+/// A broken promise, and the facts that show it.
+#[derive(Debug)]
+pub struct Discrepancy {
+    pub summary: String,
+    pub facts: Vec<String>,
 }
 
 impl Findings {
@@ -111,6 +120,9 @@ impl Findings {
             count(self.bank.atomic_reads),
         );
         table.named_row("plain reads of an account", count(self.bank.plain_reads));
+        table.named_row("changes to watched keys", count(self.watch.changes));
+        table.named_row("events checked", count(self.watch.events));
+        table.named_row("watches resumed", count(self.watch.resumes));
         for (fault, &times) in &self.faults {
             table.named_row(&format!("fault: {fault}"), count(times));
         }

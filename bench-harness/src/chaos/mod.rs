@@ -8,6 +8,7 @@ mod findings;
 mod history;
 mod redis;
 mod team;
+mod watchers;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -28,6 +29,7 @@ use faults::Fault;
 use findings::Findings;
 use redis::Redis;
 use team::{Member, Scene, Team};
+use watchers::Watchers;
 
 use crate::cluster::{Cluster, PATIENCE, Shape};
 use crate::flags::{ClusterFlags, positive_duration};
@@ -57,7 +59,7 @@ pub struct Chaos {
 
     /// Load and check the cluster at --endpoints while something else breaks it; SIGINT or
     /// SIGTERM ends the load early
-    #[arg(long, conflicts_with_all = ["faults", "local", "groups", "memory"])]
+    #[arg(long, conflicts_with_all = ["faults", "local", "groups", "memory", "history"])]
     external: bool,
 
     /// The Redis addresses of that cluster, for some clients to use
@@ -77,7 +79,7 @@ struct Outcome {
     findings: Findings,
 }
 
-/// The teams and the banks at work.
+/// The teams, the banks and the watchers at work.
 struct Crowd {
     /// What all their keys begin with.
     prefix: String,
@@ -85,6 +87,7 @@ struct Crowd {
     scene: Arc<Scene>,
     teams: Vec<JoinHandle<Team>>,
     banks: Vec<JoinHandle<(Bank, VecDeque<Accounts>)>>,
+    watchers: JoinHandle<()>,
 }
 
 impl Chaos {
@@ -93,7 +96,7 @@ impl Chaos {
         progress(format!("seed {seed}"));
         let mut random = Rng::with_seed(seed);
         let findings = if self.external {
-            self.watch(context, &mut random)?
+            self.observe(context, &mut random)?
         } else {
             context.note_unused_cluster(
                 "chaos starts one of its own; add --external to check that one",
@@ -127,7 +130,7 @@ impl Chaos {
         }
     }
 
-    fn watch(&self, context: &Context, random: &mut Rng) -> Result<Findings> {
+    fn observe(&self, context: &Context, random: &mut Rng) -> Result<Findings> {
         let client = context.access.in_namespace();
         let crowd = Crowd::gather(&client, &self.redis_endpoints, self.external, random)?;
         let leftover = Leftover::of_keys(&context.access.namespace, &crowd.prefix);
@@ -154,6 +157,7 @@ impl Chaos {
             nodes: 4,
             groups: 8,
             memory: 128 << 20,
+            history: true,
             redis: true,
             proxied: true,
         };
@@ -240,18 +244,27 @@ impl Crowd {
             runtime.spawn(team.play())
         };
         let teams = (0..TEAMS).map(team).collect();
+        let clients = Vec::from_iter(natives.iter().map(|(_, client, _)| client.clone()));
         let bank = |number| {
             let bank = Bank {
                 prefix: format!("{prefix}bank{number}:"),
-                clients: natives.iter().map(|(_, it, _)| it.clone()).collect(),
+                clients: clients.clone(),
                 may_be_unfinalized: is_external,
                 scene: Arc::clone(&scene),
             };
             runtime.spawn(bank.work(random.fork()))
         };
+        let banks = (0..BANKS).map(bank).collect();
+        let watchers = Watchers::new(
+            format!("{prefix}watched:"),
+            clients,
+            is_external,
+            Arc::clone(&scene),
+        );
         Ok(Self {
             teams,
-            banks: (0..BANKS).map(bank).collect(),
+            banks,
+            watchers: runtime.spawn(watchers.work(random.fork())),
             prefix,
             runtime,
             scene,
@@ -275,6 +288,8 @@ impl Crowd {
         });
         let audits = future::join(future::join_all(teams), future::join_all(banks));
         self.runtime.block_on(audits);
+        let watched = self.runtime.block_on(self.watchers);
+        watched.expect("the watchers do not panic");
 
         lock(&self.scene.findings).clone()
     }

@@ -48,6 +48,9 @@ pub struct Shape {
     pub memory: u64,
     /// The share of a core that each node is held to.
     pub cpu: Option<f64>,
+    /// Whether its namespace keeps the history that watches need.
+    #[serde(default)]
+    pub history: bool,
     /// Whether the nodes serve the Redis protocol.
     #[serde(skip)]
     pub redis: bool,
@@ -63,6 +66,7 @@ impl Default for Shape {
             groups: 16,
             memory: 1 << 30,
             cpu: None,
+            history: false,
             redis: false,
             proxied: false,
         }
@@ -104,6 +108,9 @@ impl Cluster {
         cluster.check_alive()?;
         initialised?;
         cluster.wait_until_healthy()?;
+        if shape.history {
+            operator.keep_history()?;
+        }
         Ok(cluster)
     }
 
@@ -347,6 +354,7 @@ impl Shape {
         };
         let share = (self.cpu).map_or(String::new(), |it| format!(" and {it} cores"));
         let memory = figure::bytes(self.memory as f64);
-        format!("Cluster: {nodes}{groups}, and {memory} of memory{share} for each node.")
+        let history = if self.history { " History is on." } else { "" };
+        format!("Cluster: {nodes}{groups}, and {memory} of memory{share} for each node.{history}")
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use skerry_admin::Admin;
+use skerry_command::history::Retention;
 use skerry_placement::{
     ClusterShape, GroupSummary, Location, NodeState, NodeSummary, OperatorCommand, Status,
 };
@@ -71,6 +72,17 @@ impl Operator {
     pub fn pause_balancer(&self, paused: bool) -> Result<()> {
         let (name, value) = ("balancer.paused".to_owned(), paused.to_string());
         self.run(OperatorCommand::SetSetting { name, value })
+    }
+
+    /// Keeps an hour of it, within the default limit of bytes.
+    pub fn keep_history(&self) -> Result<()> {
+        self.run(OperatorCommand::SetHistory {
+            namespace: self.access.namespace.clone(),
+            retention: Some(Retention {
+                seconds: 60 * 60,
+                bytes: Retention::DEFAULT_BYTES,
+            }),
+        })
     }
 
     pub fn status(&self) -> Result<Status> {

@@ -18,7 +18,7 @@ use anyhow::Result;
 use indicatif::ProgressBar;
 
 pub use histogram::{Histogram, Histograms, IMPLAUSIBLE, Latency};
-use schedule::Schedule;
+pub use schedule::Schedule;
 pub use tally::Tally;
 use timeline::Collector;
 pub use timeline::{Mark, Point};

@@ -7,6 +7,7 @@ mod redis;
 mod routes;
 mod stream;
 mod unary;
+mod watch;
 
 use std::time::Duration;
 
@@ -18,6 +19,7 @@ use etcd::Etcd;
 use redis::Redis;
 use stream::Stream;
 use unary::Unary;
+pub use watch::{Deliveries, Delivery, Watched};
 
 use crate::access::Access;
 use crate::cluster::Cluster;

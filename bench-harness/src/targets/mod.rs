@@ -10,6 +10,7 @@ mod soak;
 mod speed;
 mod tools;
 mod transfers;
+mod watch;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
@@ -66,6 +67,8 @@ enum Experiment {
     Latency,
     /// Transactions across groups, against puts and etcd, and on hot accounts.
     Transfers,
+    /// The delay of events against etcd, the cost of history, and a quiet watch.
+    Watch,
     /// The slowest requests under a steady load.
     Steady,
     /// 256 groups against 16.
@@ -167,6 +170,7 @@ impl Lab {
             Experiment::Gets => speed::gets(self),
             Experiment::Latency => speed::latency(self),
             Experiment::Transfers => transfers::transfers(self),
+            Experiment::Watch => watch::watch(self),
             Experiment::Steady => speed::steady(self),
             Experiment::Groups => speed::groups(self),
             Experiment::Nodes => scaling::nodes(self),

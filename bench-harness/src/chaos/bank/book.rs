@@ -6,6 +6,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use crate::chaos::findings::Discrepancy;
+
 pub const ACCOUNTS: usize = 6;
 
 #[derive(Clone, Copy, Debug)]
@@ -29,13 +31,6 @@ pub struct Statement {
     pub sent: Duration,
     pub answered: Duration,
     pub ledgers: Vec<(usize, String)>,
-}
-
-/// A broken promise, and the facts that show it.
-#[derive(Debug)]
-pub struct Discrepancy {
-    pub summary: String,
-    pub facts: Vec<String>,
 }
 
 #[derive(Default)]

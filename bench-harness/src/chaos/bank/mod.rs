@@ -15,9 +15,10 @@ use serde::Serialize;
 use skerry_client::{Answer, Client, Entry, Error, Operation, Transaction};
 use tokio::time::sleep;
 
-use book::{ACCOUNTS, Book, Discrepancy, Statement, Transfer};
+use book::{ACCOUNTS, Book, Statement, Transfer};
 
 use super::caller::Failure;
+use super::findings::Discrepancy;
 use super::team::{AUDIT_PATIENCE, RETRY_PAUSE, Scene, pause_at_times};
 use crate::lock;
 

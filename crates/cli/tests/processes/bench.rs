@@ -150,6 +150,7 @@ fn flags_that_cannot_work_are_refused_before_anything_starts() {
     let refusals = [
         ("run --during kill", "--local"),
         ("run --groups 4", "--local"),
+        ("run --history", "--local"),
         (
             "run --local 1 --rate 5 --concurrency 5",
             "cannot be used with",
