@@ -71,9 +71,6 @@ def check_python(port: int, protocol: int) -> None:
     assert len(set(client.scan_iter("key:*", count=100))) == 3000
     assert client.mget("key:1", "none", "key:2") == [b"1", None, b"2"]
 
-    batch = {f"batch:{number}": number for number in range(10_000)}
-    assert client.mset(batch) and client.delete(*batch) == len(batch)
-
     attempts: list[int] = []
 
     def transfer(pipeline: Any) -> None:

@@ -73,7 +73,13 @@ pub fn bitpos(arguments: &Arguments) -> Result<Work, Reply> {
         bit @ (0 | 1) => bit == 1,
         _ => return Err(Reply::error("The bit argument must be 1 or 0.")),
     };
-    let bounds = Bounds::parse(&arguments[2..]);
+    let bounds = match &arguments[2..] {
+        // Here Redis looks at the unit before it looks at the last position.
+        [first, _, unit] if integer(first).is_ok() && !is(unit, "bit") && !is(unit, "byte") => {
+            Err(Reply::syntax_error())
+        }
+        words => Bounds::parse(words),
+    };
     Ok(reading(&arguments[0], Verb::Get, move |value| {
         match (value, &bounds) {
             (None, _) => Reply::Integer(if wants_one { -1 } else { 0 }),
