@@ -12,7 +12,7 @@ use skerry_router::{Key, Span};
 use crate::{Scan, Timestamp};
 
 /// The longest that a group keeps a [`ReadChanges`] waiting.
-pub const LONGEST_WAIT: Duration = Duration::from_secs(4);
+pub const LONGEST_WAIT: Duration = Duration::from_secs(20);
 
 /// Covers the numbers around an event's key and value, and its place in a list.
 const EVENT_OVERHEAD: usize = 112;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use skerry_command::history::LONGEST_WAIT;
+
 /// Timeouts and caps. None of them bears on safety.
 #[derive(Clone, Debug)]
 pub struct Limits {
@@ -31,6 +33,9 @@ pub struct Limits {
     pub overlap_after: Duration,
     /// The pause between two sweeps of one group.
     pub sweep_pause: Duration,
+    /// How often the reads that wait for changes are answered, if there are none. One waits for up to
+    /// four thirds of this.
+    pub quiet_period: Duration,
     /// How long a message or a task that nobody waits for may wait for company.
     pub defer_for: Duration,
     /// It goes sooner if so much has gathered.
@@ -80,6 +85,7 @@ impl Limits {
             record_chosen_after: Duration::from_millis(20),
             overlap_after: Duration::from_secs(1),
             sweep_pause: Duration::from_millis(20),
+            quiet_period: LONGEST_WAIT * 3 / 4,
             defer_for: Duration::from_millis(8),
             defer_bytes: 64 << 10,
 

@@ -5,14 +5,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use hashbrown::HashMap;
 use skerry_router::Key;
 
 use crate::run::RunId;
 
 #[derive(Default)]
 pub(crate) struct Queue {
-    /// The first in each line has the key.
-    lines: BTreeMap<Key, VecDeque<RunId>>,
+    /// The first in each line has the key. Nothing iterates over it, so its order shows nowhere.
+    lines: HashMap<Key, VecDeque<RunId>>,
     /// How many keys each run that waits has yet to get.
     lacking: BTreeMap<RunId, usize>,
 }

@@ -127,10 +127,11 @@ pub(super) struct Pending<T> {
 
 impl<T> Pending<T> {
     pub fn new(now: Duration, submission: Submission, token: T) -> Self {
+        let wait = LONGEST_WAIT * u32::from(submission.action.waits_after().is_some());
         Self {
             token,
             size: CALL_OVERHEAD + submission.action.size(),
-            deadline: now.saturating_add(submission.timeout),
+            deadline: (now + wait).saturating_add(submission.timeout),
             group: GroupId::DIRECTORY,
             generation: 0,
             attempt: None,
@@ -159,6 +160,16 @@ impl<T> Pending<T> {
     /// Whether its group keeps it until there are changes.
     pub fn waits(&self) -> bool {
         self.submission.action.waits_after().is_some()
+    }
+
+    /// Has a read of changes that has been turned away ask for an answer at once, so that its timeout
+    /// measures only how long its group is out of reach.
+    pub fn stop_waiting(&mut self, now: Duration) {
+        if let Action::Changes(read) = &mut self.submission.action
+            && read.wait_after.take().is_some()
+        {
+            self.deadline = now.saturating_add(self.submission.timeout);
+        }
     }
 
     pub fn may_have_run(&self) -> bool {

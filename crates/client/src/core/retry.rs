@@ -32,7 +32,7 @@ impl<T> Core<T> {
             Err(refusal) => {
                 let request = self.pending.get(&sequence);
                 if request.is_some_and(|request| request.awaits(node, reply.number)) {
-                    self.end_attempt(sequence, refusal == Refusal::Interrupted);
+                    self.end_attempt(now, sequence, refusal == Refusal::Interrupted);
                     self.take_refusal(now, node, sequence, refusal);
                 }
             }
@@ -204,6 +204,8 @@ impl<T> Core<T> {
         let Some(request) = self.pending.get_mut(&sequence) else {
             return;
         };
+        request.stop_waiting(now);
+        self.sweep_at = self.sweep_at.min(request.deadline);
         let id = request.group;
         match self.routing.group(id) {
             Some(group) if request.submission.seeks_leader() => {
@@ -291,7 +293,7 @@ impl<T> Core<T> {
     pub(super) fn abandon(&mut self, now: Duration, node: NodeId) {
         let sent = self.select(|request| request.attempt.is_some_and(|sent| sent.node == node));
         for &sequence in &sent {
-            self.end_attempt(sequence, true);
+            self.end_attempt(now, sequence, true);
         }
 
         let link = self.links.get_mut(&node);
@@ -309,7 +311,7 @@ impl<T> Core<T> {
             self.fail(sequence, Error::Unavailable(text));
         }
         for sequence in self.select(|request| request.next_check() <= now) {
-            self.end_attempt(sequence, true);
+            self.end_attempt(now, sequence, true);
             if let Some(request) = self.pending.get_mut(&sequence) {
                 request.resends += 1;
             }
@@ -322,13 +324,15 @@ impl<T> Core<T> {
         self.sweep_at = next.min().unwrap_or(Duration::MAX).max(now + rest);
     }
 
-    fn end_attempt(&mut self, sequence: u64, may_have_run: bool) {
+    fn end_attempt(&mut self, now: Duration, sequence: u64, may_have_run: bool) {
         if let Some(request) = self.pending.get_mut(&sequence)
             && let Some(attempt) = request.attempt.take()
             && let Some(link) = self.links.get_mut(&attempt.node)
         {
             request.in_doubt |= may_have_run;
             link.settled(request.size, request.waits());
+            request.stop_waiting(now);
+            self.sweep_at = self.sweep_at.min(request.deadline);
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::VecDeque;
 
-use skerry_command::history::LONGEST_WAIT;
 use skerry_command::{Action, Refusal, Ticket};
 use skerry_paxos::{Ballot, ReadRound, Replica, Slot, Time};
 use skerry_router::GroupId;
@@ -89,7 +88,7 @@ impl Reads {
         self.waiting.push((ticket, action, bytes));
 
         // The waits of all of a node's groups end together, and so share their envelopes.
-        let period = LONGEST_WAIT.as_micros() as u64 * 3 / 4;
+        let period = host.limits.quiet_period.as_micros() as u64;
         let end = (host.time().0 + period / 3).next_multiple_of(period);
         self.waits_end.get_or_insert(Time(end));
     }

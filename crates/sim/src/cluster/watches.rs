@@ -8,7 +8,7 @@ use skerry_watch::{Batch, Hub, ReadId, Start, Stats, WatchError, WatcherId};
 
 use super::calls::origin;
 use super::clients::Asker;
-use super::{Cluster, Part, Run, micros};
+use super::{Cluster, Part, micros};
 
 pub(super) struct RunningHub {
     hub: Hub,
@@ -17,10 +17,12 @@ pub(super) struct RunningHub {
     routes_of: Timestamp,
 }
 
-/// A watch at one run of one node.
+/// A watch at one node.
 #[derive(Clone, Copy, Debug)]
 pub struct Watch {
-    run: Run,
+    node: NodeId,
+    /// Tells its hub from the others of that node. An older copy of a disk repeats the count of starts.
+    client: usize,
     id: WatcherId,
 }
 
@@ -29,17 +31,18 @@ impl Cluster {
     pub fn watch(&mut self, node: NodeId, keys: Scan, start: &Start) -> Result<Watch, WatchError> {
         let process = self.process(node).filter(|it| it.is_responsive());
         let process = process.filter(|it| it.directory.level() >= Level::TWO);
-        let run = process.ok_or_else(out_of_service)?.run;
+        process.ok_or_else(out_of_service)?;
         let id = self.tell_hub(node, |hub, _| hub.open(keys, start))?;
-        Ok(Watch { run, id })
+        let client = self.hub_client(node).expect("it has just opened a watch");
+        Ok(Watch { node, client, id })
     }
 
     /// A watch's next batch, if its node has one. It is an error once the node has died.
     pub fn take_batch(&mut self, watch: Watch) -> Option<Result<Batch, WatchError>> {
-        if !self.is_running(watch.run) {
+        if self.hub_client(watch.node) != Some(watch.client) {
             return Some(Err(out_of_service()));
         }
-        let node = watch.run.node;
+        let node = watch.node;
         if self.running(node).stalled.contains(&Part::Watches) {
             return None;
         }
@@ -50,8 +53,8 @@ impl Cluster {
 
     /// Ends a watch.
     pub fn close_watch(&mut self, watch: Watch) {
-        if self.is_running(watch.run) {
-            self.tell_hub(watch.run.node, |hub, _| hub.close(watch.id));
+        if self.hub_client(watch.node) == Some(watch.client) {
+            self.tell_hub(watch.node, |hub, _| hub.close(watch.id));
         }
     }
 
@@ -81,6 +84,10 @@ impl Cluster {
             self.reach("watch: evicted");
         }
         self.wake(node, Part::Watches);
+    }
+
+    fn hub_client(&self, node: NodeId) -> Option<usize> {
+        Some(self.process(node)?.hub.as_ref()?.client)
     }
 
     fn tell_hub<T>(&mut self, node: NodeId, input: impl FnOnce(&mut Hub, Duration) -> T) -> T {
@@ -120,7 +127,7 @@ impl Cluster {
     }
 
     pub(super) fn run_watches(&mut self, node: NodeId) {
-        let Some(client) = self.running(node).hub.as_ref().map(|it| it.client) else {
+        let Some(client) = self.hub_client(node) else {
             return;
         };
         for (read, submission) in self.tell_hub(node, Hub::flush).reads {

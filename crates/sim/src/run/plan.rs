@@ -190,6 +190,7 @@ fn limit_watches(setup: &mut Setup, random: &mut Rng) {
     setup.state.recent_rows = one_of(random, [0, 2, 32]);
     setup.state.copied_rows = one_of(random, [1, 3, 4_096]);
 
+    setup.engine.quiet_period = Duration::from_secs(3);
     let watches = &mut setup.watches;
     watches.watchers = one_of(random, [2, 1_000, 1_000]);
     watches.watcher_bytes = one_of(random, [1, 600, 256 << 10]);

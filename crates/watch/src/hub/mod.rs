@@ -34,7 +34,7 @@ pub struct Limits {
     pub reads: usize,
     /// How long a watcher may go without a batch.
     pub progress: Duration,
-    /// How long a read keeps trying. It must be well over the longest wait for changes.
+    /// How long a read keeps trying to reach its group.
     pub timeout: Duration,
 }
 
