@@ -10,7 +10,7 @@ use metrics::{Counter, Histogram, counter, histogram};
 use skerry_client::Client;
 use skerry_client::raw::{LocalNode, SendCalls};
 use skerry_command::wire::Topology;
-use skerry_command::{Action, Call, Mode, Refusal, Reply, wire};
+use skerry_command::{Call, Level, Mode, Refusal, Reply, wire};
 use skerry_placement::Directory;
 use skerry_router::NodeId;
 
@@ -182,7 +182,9 @@ impl Calls {
         }
 
         let (threads, stream) = (&self.replicas.local.threads, self.queue.stream);
-        let spanning = Vec::from_iter(calls.extract_if(.., |it| it.request.action.spans_tags()));
+        let coordinates = directory.level() >= Level::TWO;
+        let spanning = calls.extract_if(.., |it| coordinates && it.request.action.spans_tags());
+        let spanning = Vec::from_iter(spanning);
         if !spanning.is_empty() {
             let bytes = spanning.iter().map(Call::size).sum::<usize>();
             let _ = threads.transactions.send(TransactionWork::Calls {
@@ -207,14 +209,6 @@ impl Calls {
 
 fn check(call: &Call, directory: &Directory) -> Result<(), Refusal> {
     call.request.validate()?;
-    // A node that has yet to get the directory does not know the level.
-    if let Action::Transaction(transaction) = &call.request.action {
-        let valid = transaction.validate_at(directory.level());
-        valid.map_err(|invalid| match directory.cluster() {
-            Some(_) => invalid.into(),
-            None => Refusal::NotLeader { hint: None },
-        })?;
-    }
 
     match call.request.action.routing_key() {
         Some(key) if directory.is_dropped(key.namespace()) => Err(Refusal::NoNamespace),

@@ -51,7 +51,7 @@ pub enum WatchError {
     Unavailable(String),
 }
 
-const START_OVER: &str = "watch again with no token, and ask for the initial keys";
+const START_OVER: &str = "watch again with no token, and ask for the initial keys (--initial)";
 
 impl From<Error> for WatchError {
     fn from(error: Error) -> Self {

@@ -53,8 +53,8 @@ impl HistoryFlags {
             return match self.history_bytes {
                 None => Ok(None),
                 Some(_) => Err(Error::usage(
-                    "--history-bytes has no effect while the history is off; give --history too, as \
-                     in --history 1h",
+                    "--history-bytes has no effect while the history is off; leave it out, or turn \
+                     the history on, as in --history 1h",
                 )),
             };
         };
@@ -89,6 +89,15 @@ pub fn in_brief(retention: Option<Retention>) -> String {
 }
 
 fn limits(retention: Retention) -> (String, String) {
-    let age = units::duration(Duration::from_secs(retention.seconds));
+    const DAY_SECONDS: u64 = 24 * 60 * 60;
+
+    // The usual form has months of 30.44 days.
+    let age = match (
+        retention.seconds / DAY_SECONDS,
+        retention.seconds % DAY_SECONDS,
+    ) {
+        (days @ 2.., 0) => format!("{days}days"),
+        _ => units::duration(Duration::from_secs(retention.seconds)),
+    };
     (age, units::size(retention.bytes))
 }

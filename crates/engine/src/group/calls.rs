@@ -1,6 +1,6 @@
 //! Taking a request into its group, or refusing it.
 
-use skerry_command::{Action, Invalid, Mode, Refusal, Request, Ticket};
+use skerry_command::{Action, Invalid, Level, Mode, Refusal, Request, Ticket};
 use skerry_router::{GroupId, Key, Route};
 use skerry_state::Command;
 
@@ -30,6 +30,20 @@ pub(crate) fn on_call(
     };
 
     let (needed, present) = (action.level(), host.directory.level());
+    // A node that knows of level 2 coordinates such a transaction itself. One that does not may be behind
+    // or removed, so only a leader says that the cluster is not finalized.
+    if let Action::Transaction(transaction) = &action
+        && let Err(invalid) = transaction.validate_at(Level::ONE)
+    {
+        let refusal = match group.leads() {
+            false => Refusal::NotLeader {
+                hint: group.leader(),
+            },
+            true if present.max(group.level) >= Level::TWO => Refusal::Overloaded,
+            true => invalid.into(),
+        };
+        return host.outbox.refuse([ticket], &refusal);
+    }
     if needed > present {
         let refusal = match action {
             // Only a node that has heard of the level sends this, and this one is about to hear too.

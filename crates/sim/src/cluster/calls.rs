@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use skerry_client::core::{Core, Limits, Submission, Target};
 use skerry_command::wire::{Origin, Replies};
-use skerry_command::{Call, ClientId, Mode, Refusal, Reply, Request, Response, Ticket};
+use skerry_command::{Call, ClientId, Level, Mode, Refusal, Reply, Request, Response, Ticket};
 use skerry_engine::Input;
 use skerry_placement::Finished;
 use skerry_router::{GroupId, NodeId};
@@ -283,7 +283,7 @@ impl Cluster {
             self.reach("client: read at a replaced leader");
         }
         self.running(node).tickets.insert(ticket, frontier);
-        if request.action.spans_tags() {
+        if request.action.spans_tags() && self.running(node).directory.level() >= Level::TWO {
             return self.begin_transaction(node, ticket, request);
         }
         self.input(

@@ -62,14 +62,6 @@ impl Cluster {
         let Action::Transaction(transaction) = request.action else {
             unreachable!("only transactions are coordinated");
         };
-        let directory = &self.running(node).directory;
-        if let Err(invalid) = transaction.validate_at(directory.level()) {
-            let refusal = match directory.cluster() {
-                Some(_) => invalid.into(),
-                None => Refusal::NotLeader { hint: None },
-            };
-            return self.answer(node, vec![(ticket, Err(refusal))]);
-        }
         let id = match request.mode {
             Mode::Write(id) => Some(id),
             Mode::Read | Mode::Stale => None,

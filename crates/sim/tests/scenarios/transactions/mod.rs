@@ -11,10 +11,10 @@ use skerry_router::GroupId;
 use skerry_sim::{Cluster, Ending, Job, JobId, Setup, key};
 
 use self::fixtures::{
-    HOME, add, all_led_by_a, await_no_trace, names, operation, patient, stall_once_prepared,
-    together,
+    HOME, add, add_one_to_each, all_led_by_a, await_no_trace, names, operation, patient, send,
+    stall_once_prepared, together,
 };
-use crate::fixtures::{A, SECOND};
+use crate::fixtures::{A, B, SECOND};
 
 #[test]
 fn the_conditions_of_every_group_choose_one_list_for_all() {
@@ -183,4 +183,19 @@ fn reads_that_wait_for_a_lock_hold_no_more_values_than_the_limit() {
         .filter(|it| **it == Err(Refusal::Overloaded));
     // Three fill the limit, and the oldest is let past it.
     assert!((6..=7).contains(&turned_away.count()), "{responses:?}");
+}
+
+#[test]
+fn a_node_that_may_be_behind_does_not_say_that_the_cluster_is_not_finalized() {
+    let mut cluster = all_led_by_a(Setup {
+        level: Level::ONE,
+        ..Setup::new(3, 2)
+    });
+    let both: [String; 2] = names(&cluster);
+    let ticket = send(&mut cluster, B, 1, add_one_to_each(&both));
+    let response = cluster.await_response(ticket);
+    assert!(
+        matches!(response, Err(Refusal::NotLeader { .. })),
+        "{response:?}"
+    );
 }

@@ -1,5 +1,6 @@
 //! What watchers may cost a node.
 
+use skerry_command::history::LONGEST_WAIT;
 use skerry_placement::{OperatorCommand, plan_command};
 use skerry_router::GroupId;
 use skerry_sim::{Cluster, Room, Setup};
@@ -55,7 +56,10 @@ fn a_watcher_past_the_limit_is_refused_until_another_leaves_and_the_last_leaves_
 
     cluster.close_watch(second);
     cluster.close_watch(third);
-    assert!(cluster.run_within(5 * SECOND, |it| it.watch_stats(A) == Default::default()));
+    assert!(
+        cluster.run_within(LONGEST_WAIT + SECOND, |it| it.watch_stats(A)
+            == Default::default())
+    );
 }
 
 #[test]
