@@ -154,12 +154,9 @@ impl Action {
 }
 
 impl Transaction {
-    /// Checks that a cluster of this level can run it.
-    pub fn validate_at(&self, level: Level) -> Result<(), Invalid> {
-        match (level < Level::TWO)
-            .then(|| self.separable_keys())
-            .flatten()
-        {
+    /// Checks that one group can run it, as it must in a cluster that is not finalized.
+    pub fn validate_one_tag(&self) -> Result<(), Invalid> {
+        match self.separable_keys() {
             Some((one, other)) => Err(Invalid::NotFinalized(shown(one), shown(other))),
             None => Ok(()),
         }

@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use skerry_command::{
-    Action, Expiry, Invalid, Level, Mode, Operation, Request, Scan, Transaction, Verb, limits,
+    Action, Expiry, Invalid, Mode, Operation, Request, Scan, Transaction, Verb, limits,
 };
 use skerry_router::{Key, NamespaceId, Span};
 
@@ -60,9 +60,9 @@ fn keys_of_different_tags_are_refused_at_level_one_in_a_line_that_names_the_reme
         then: vec![put(one, 0), put(other, 0)],
         ..Transaction::default()
     };
-    assert_eq!(of(b"{a}1", b"2{a}").validate_at(Level::ONE), Ok(()));
-    assert_eq!(of(b"{a}\n", b"{b}").validate_at(Level::TWO), Ok(()));
-    let error = of(b"{a}\n", b"{b}").validate_at(Level::ONE).unwrap_err();
+    assert_eq!(of(b"{a}1", b"2{a}").validate_one_tag(), Ok(()));
+    assert_eq!(together(of(b"{a}\n", b"{b}").then).validate(), Ok(()));
+    let error = of(b"{a}\n", b"{b}").validate_one_tag().unwrap_err();
     assert!(error.to_string().contains("finalize") && !error.to_string().contains('\n'));
 }
 

@@ -33,7 +33,7 @@ pub(crate) fn on_call(
     // A node that knows of level 2 coordinates such a transaction itself. One that does not may be behind
     // or removed, so only a leader says that the cluster is not finalized.
     if let Action::Transaction(transaction) = &action
-        && let Err(invalid) = transaction.validate_at(Level::ONE)
+        && let Err(invalid) = transaction.validate_one_tag()
     {
         let refusal = match group.leads() {
             false => Refusal::NotLeader {
