@@ -61,11 +61,20 @@ impl Cluster {
             groups.any(|group| self.replica(node, group).is_some_and(Replica::is_busy))
         };
 
+        // Those that stay go by an older roster until one of them knows that the newest was chosen.
+        let is_roster_known = |group| {
+            let newest = self.agreement.roster(group).map_or(0, |it| it.version);
+            let staying = self.nodes.keys().filter(|&&node| !is_lost(node));
+            let mut replicas = staying.filter_map(|&node| self.replica(node, group));
+            newest == 0 || replicas.any(|it| it.membership().version >= newest)
+        };
+
         // A group that is still to be made may be given any nodes.
         directory
             .namespaces()
             .all(|namespace| namespace.unfinished.is_none())
             && !self.up_nodes().into_iter().any(is_changing)
+            && self.routes().into_keys().all(is_roster_known)
             && self.outvotes(nodes, None)
             && rosters.all(|roster| {
                 let lost = roster.members().filter(|member| is_lost(member.node));
@@ -197,6 +206,7 @@ impl Cluster {
     /// Whether a majority is up of a route's roster, and of its group's newest. The replicas that
     /// are up may not know that the later one was chosen, and then need both. A voter that has
     /// no room for the snapshot that it needs, or waits for one to repair its state, is as good as down.
+    /// So is one that can neither apply its slots nor keep more of them.
     pub fn has_quorum(&self, route: &Route) -> bool {
         let is_up = |&&Member { node, .. }: &&Member| {
             let is_stateless = self.is_repairing(node) && self.replica(node, route.group).is_none();
@@ -204,6 +214,7 @@ impl Cluster {
                 && !self.is_copy(node)
                 && !is_stateless
                 && !self.lacks_room_for(node, route)
+                && !self.is_clogged(node, route)
         };
         let mut rosters = self
             .agreement

@@ -113,6 +113,7 @@ impl Cluster {
     /// Crashes a node and destroys its disk. Its id is never heard from again.
     pub fn destroy(&mut self, node: NodeId) {
         self.crash(node);
+        self.trace(format_args!("node {node}'s disk is destroyed"));
         self.nodes.remove(&node);
     }
 

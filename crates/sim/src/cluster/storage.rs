@@ -135,6 +135,13 @@ impl Cluster {
                 && self.routes_on(node).iter().any(is_in_the_way))
     }
 
+    /// Whether a node has no room to apply a group's slots, and its log has no room for more.
+    pub(crate) fn is_clogged(&self, node: NodeId, route: &Route) -> bool {
+        self.nodes[&node].room == Room::Spent
+            && (self.replica(node, route.group)).is_some_and(|it| it.delivered() < it.chosen())
+            && self.engine(node).stats().log_bytes >= self.setup.engine.log_bytes as u64
+    }
+
     pub(super) fn measure_disk(&mut self, node: NodeId) {
         let space = self.node(node).room.space();
         self.input(node, Input::Space(space));

@@ -181,6 +181,11 @@ fn setup(seed: u64, random: &mut Rng) -> Setup {
     setup.engine.defer_for = Duration::from_millis(one_of(random, [0, 8, 8, 40]));
     setup.engine.defer_bytes = one_of(random, [300, 64 << 10]);
     setup.client.calls_in_flight = one_of(random, [2, 4_096]);
+    // Locks that are overdue at once get their time only by doubling, which takes several attempts. A
+    // coordinator that gave up after one could then never commit on a slow cluster.
+    if setup.state.lock_patience < Duration::from_millis(750) {
+        setup.transactions.patience = Duration::from_secs(5);
+    }
     limit_watches(&mut setup, random);
     setup
 }

@@ -133,6 +133,21 @@ fn a_follower_applies_commands_that_copy_values_only_while_it_has_room() {
 }
 
 #[test]
+fn a_follower_that_cannot_apply_votes_only_until_its_log_is_full() {
+    let mut cluster = with_a_small_log();
+    run_out_among_appends(&mut cluster);
+    cluster.crash(B);
+    let delete = || Job::one(&key(&"k".repeat(200)), Verb::Delete { check: None });
+
+    let served = (0..500).take_while(|_| cluster.perform(delete()).is_done());
+    let served = served.count();
+    assert!((1..500).contains(&served), "{served}");
+
+    cluster.set_room(C, Room::Plenty);
+    assert!(cluster.perform(delete()).is_done());
+}
+
+#[test]
 fn a_leader_copies_no_more_values_while_it_has_yet_to_apply_those_of_other_leaders() {
     let mut cluster = Cluster::start_with(Setup::new(3, 2));
     let other = GroupId(2);
