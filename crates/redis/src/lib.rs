@@ -35,3 +35,5 @@ pub use database::Database;
 pub use frontend::{Access, Authorizer, Denial, Frontend};
 pub use host::Host;
 pub use request::{Parser, ProtocolError};
+#[cfg(fuzzing)]
+pub use script::with_own_libraries;

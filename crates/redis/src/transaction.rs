@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use skerry_command::{
     Action, Answer, Check, Condition, Level, Operation, Outcome, Timestamp, Verb, limits,
 };
-use skerry_router::Key;
+use skerry_router::{Key, NamespaceId};
 
 use crate::database::Caller;
 use crate::plan;
@@ -16,8 +16,8 @@ use crate::{Access, Database, Host};
 /// So many groups' times are asked for at once.
 const WATCHES_IN_FLIGHT: usize = 256;
 
-/// Keys, each with the time of its group.
-pub(crate) type Times = Vec<(Key, Timestamp)>;
+/// Keys, each with the time of its group, and their namespace if it has been made.
+pub(crate) type Times = (Vec<(Key, Timestamp)>, Option<NamespaceId>);
 
 /// The commands since `MULTI`.
 #[derive(Default)]
@@ -59,17 +59,18 @@ impl Queue {
         error
     }
 
-    /// What `EXEC` runs in a database, and on which conditions.
+    /// What `EXEC` runs in a database, and on which conditions, or else its reply.
     pub fn end(
         self,
         watches: Watches,
         database: Database,
+        namespace: Option<NamespaceId>,
     ) -> Result<(Vec<Work>, Vec<Condition>), Reply> {
         if self.is_spoiled {
             let message = "EXECABORT Transaction discarded because of previous errors.";
             return Err(Reply::Error(message.to_owned()));
         }
-        Ok((self.commands, watches.into_conditions(database)?))
+        Ok((self.commands, watches.into_conditions(database, namespace)?))
     }
 }
 
@@ -79,6 +80,8 @@ pub(crate) struct Watches {
     /// Each with its group's time when it was first watched.
     keys: BTreeMap<Key, Timestamp>,
     database: Database,
+    /// The first that the database has had while it was watched.
+    namespace: Option<NamespaceId>,
     /// What `EXEC` answers because a `WATCH` failed. It must not run as if nothing were watched.
     failure: Option<Reply>,
     pub bytes: usize,
@@ -100,7 +103,7 @@ impl Watches {
 
     fn try_add(
         &mut self,
-        mut times: Times,
+        (mut times, namespace): Times,
         database: Database,
         host: &dyn Host,
     ) -> Result<(), Reply> {
@@ -118,6 +121,7 @@ impl Watches {
         }
 
         (self.bytes, self.database) = (bytes, database);
+        self.namespace = self.namespace.or(namespace);
         self.keys.extend(times);
         Ok(())
     }
@@ -129,8 +133,16 @@ impl Watches {
         }
     }
 
-    fn into_conditions(self, database: Database) -> Result<Vec<Condition>, Reply> {
+    fn into_conditions(
+        self,
+        database: Database,
+        namespace: Option<NamespaceId>,
+    ) -> Result<Vec<Condition>, Reply> {
         self.check_database(database)?;
+        if self.namespace.is_some() && self.namespace != namespace {
+            // The database has been dropped, and the keys with it.
+            return Err(Reply::NullArray);
+        }
         let conditions = self.keys.into_iter().map(|(key, since)| Condition {
             key,
             check: Check::UntouchedSince(since),
@@ -149,7 +161,8 @@ pub(crate) async fn watch(caller: &Caller, mut keys: Vec<Key>) -> Result<Times, 
 
     let Some(namespace) = caller.namespace().await? else {
         // Whatever comes to be in the database is later than this.
-        return Ok(keys.into_iter().map(|key| (key, Timestamp(0))).collect());
+        let times = keys.into_iter().map(|key| (key, Timestamp(0)));
+        return Ok((times.collect(), None));
     };
     // Naming each key settles whether it has expired before the watch begins.
     let operations = keys.iter().map(|key| Operation {
@@ -166,7 +179,7 @@ pub(crate) async fn watch(caller: &Caller, mut keys: Vec<Key>) -> Result<Times, 
             times.extend(positions.iter().map(|&at| (keys[at].clone(), time)));
         }
     }
-    Ok(times)
+    Ok((times, Some(namespace)))
 }
 
 fn time_of(outcome: Outcome) -> Option<Timestamp> {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use skerry_client::Error;
-use skerry_command::{Action, Level, limits};
+use skerry_command::{Action, limits};
 use skerry_router::{BUCKETS, Key, NamespaceId};
 
 use crate::commands::{Arguments, integer, is};
@@ -178,9 +178,8 @@ async fn random_key(mut before: Pages<'_>) -> Result<Reply, Error> {
 /// Empties every database, or none if the caller may not write one of them.
 async fn flush_all(caller: &Caller) -> Result<Reply, Error> {
     let frontend = &*caller.frontend;
-    if frontend.host.level() >= Level::TWO {
-        frontend.host.catch_up().await?;
-    }
+    // A node that has not heard of a database may not have heard of level 2 either.
+    frontend.host.catch_up().await?;
     let mut namespaces = Vec::new();
     for database in Database::all() {
         if let Some(namespace) = frontend.namespace(database) {

@@ -13,9 +13,26 @@ pub(crate) fn key(name: &[u8]) -> Key {
     Key::new(NamespaceId::DEFAULT, name)
 }
 
-pub(crate) fn move_key(key: &mut Key, namespace: NamespaceId) {
-    if key.namespace() != namespace {
-        *key = Key::new(namespace, key.user_key());
+pub(crate) fn move_keys(
+    conditions: &mut [Condition],
+    operations: &mut [Operation],
+    namespace: NamespaceId,
+) {
+    let move_key = |key: &mut Key| {
+        if key.namespace() != namespace {
+            *key = Key::new(namespace, key.user_key());
+        }
+    };
+    conditions.iter_mut().for_each(|it| move_key(&mut it.key));
+    for operation in operations {
+        move_key(&mut operation.key);
+        match &mut operation.verb {
+            Verb::Rename { to, .. } => move_key(to),
+            Verb::PutAllIfAbsent { others, .. } => {
+                others.iter_mut().for_each(|it| move_key(&mut it.0));
+            }
+            _ => {}
+        }
     }
 }
 
@@ -105,21 +122,7 @@ impl Work {
     }
 
     pub fn moved_to(mut self, namespace: NamespaceId) -> Self {
-        for condition in &mut self.conditions {
-            move_key(&mut condition.key, namespace);
-        }
-        for operation in &mut self.operations {
-            move_key(&mut operation.key, namespace);
-            match &mut operation.verb {
-                Verb::Rename { to, .. } => move_key(to, namespace),
-                Verb::PutAllIfAbsent { others, .. } => {
-                    others
-                        .iter_mut()
-                        .for_each(|it| move_key(&mut it.0, namespace));
-                }
-                _ => {}
-            }
-        }
+        move_keys(&mut self.conditions, &mut self.operations, namespace);
         self
     }
 

@@ -1,9 +1,9 @@
 //! One evaluation of a program: it reads keys as they are needed, and writes only to its draft.
 
 use std::collections::BTreeSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use skerry_client::Error;
+use skerry_client::{Client, Error};
 use skerry_command::{Answer, Condition, Operation, Outcome, Verb};
 use skerry_router::{Key, NamespaceId};
 use tokio::runtime::Handle;
@@ -15,6 +15,9 @@ use crate::plan;
 use crate::reply::Reply;
 use crate::script::CacheEdits;
 use crate::work::{self, Work};
+
+/// A short run holds its thread for so long at most while it waits for one read.
+const SHORT_WAIT: Duration = Duration::from_millis(500);
 
 /// Why an attempt ends with nothing to commit.
 #[derive(Clone, Debug)]
@@ -57,7 +60,11 @@ impl Attempt {
     /// Reads the keys that it is likely to need, if one request can. It then holds no thread while
     /// it waits for them.
     pub async fn read_ahead(&mut self, keys: &BTreeSet<Key>) -> Result<(), Stop> {
-        match self.read(&Vec::from_iter(keys.iter().cloned())).await {
+        let client = self.caller.frontend.client.clone();
+        match self
+            .read(&client, &Vec::from_iter(keys.iter().cloned()))
+            .await
+        {
             Err(Stop::Refused(_)) => Ok(()),
             read => read,
         }
@@ -118,9 +125,14 @@ impl Attempt {
             return Ok(());
         }
         let began = Instant::now();
-        let read = self.runtime.clone().block_on(self.read(keys));
+        let client = &self.caller.frontend.client;
+        let client = match self.bounds.is_long {
+            true => client.clone(),
+            false => client.with_timeout(SHORT_WAIT),
+        };
+        let read = self.runtime.clone().block_on(self.read(&client, keys));
         if !self.bounds.is_long {
-            // A slow group does not make a run a long one.
+            // A slow group does not make a run a long one, unless it is as good as down.
             self.deadline += began.elapsed();
         }
 
@@ -130,11 +142,14 @@ impl Attempt {
                 self.read_in_parts(first)?;
                 self.read_in_parts(second)
             }
+            Err(Stop::Failed(Error::Unavailable(_))) if !self.bounds.is_long => {
+                Err(Stop::OutOfTime)
+            }
             read => read.and_then(|()| self.check_bounds()),
         }
     }
 
-    async fn read(&mut self, keys: &[Key]) -> Result<(), Stop> {
+    async fn read(&mut self, client: &Client, keys: &[Key]) -> Result<(), Stop> {
         if keys.is_empty() || self.namespace.is_none() {
             for key in keys {
                 self.draft.learn(key.clone(), None);
@@ -145,7 +160,7 @@ impl Attempt {
             key: key.clone(),
             verb: Verb::Get,
         });
-        let answers = self.send(Vec::new(), gets.collect()).await?;
+        let answers = self.send_by(client, Vec::new(), gets.collect()).await?;
         let answers = answers.filter(|answers| answers.len() == keys.len());
 
         self.reads += 1;
@@ -161,21 +176,28 @@ impl Attempt {
     /// Runs one transaction, and gives its answers unless a condition has failed.
     pub async fn send(
         &self,
+        conditions: Vec<Condition>,
+        operations: Vec<Operation>,
+    ) -> Result<Option<Vec<Answer>>, Stop> {
+        let client = &self.caller.frontend.client;
+        self.send_by(client, conditions, operations).await
+    }
+
+    async fn send_by(
+        &self,
+        client: &Client,
         mut conditions: Vec<Condition>,
         mut operations: Vec<Operation>,
     ) -> Result<Option<Vec<Answer>>, Stop> {
         let namespace = self
             .namespace
             .expect("a database is made before it is used");
-        let keys = conditions.iter_mut().map(|it| &mut it.key);
-        for key in keys.chain(operations.iter_mut().map(|it| &mut it.key)) {
-            work::move_key(key, namespace);
-        }
+        work::move_keys(&mut conditions, &mut operations, namespace);
         let action = plan::together(conditions, operations);
         plan::check(&action, &*self.caller.frontend.host).map_err(Stop::Refused)?;
 
         let writes = !action.is_read_only();
-        match self.caller.frontend.client.run(action).await {
+        match client.run(action).await {
             Ok(Outcome::Transaction { succeeded, answers }) => Ok(succeeded.then_some(answers)),
             Ok(Outcome::Aborted { failure, .. }) => Err(Stop::Refused((&failure).into())),
             Ok(_) => Err(misfit()),

@@ -13,8 +13,8 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use skerry_client::Error;
-use skerry_command::{Condition, Level, Operation};
-use skerry_router::Key;
+use skerry_command::{Answer, Condition, Level, Operation};
+use skerry_router::{Key, NamespaceId};
 use tokio::time::{Instant, sleep, timeout_at};
 
 pub(crate) use attempt::{Attempt, Stop};
@@ -22,7 +22,7 @@ use threads::Bounds;
 pub(crate) use threads::Threads;
 pub(crate) use turns::Turns;
 
-use crate::database::Caller;
+use crate::database::{Caller, Database};
 use crate::pipeline::REPLY_BYTES;
 use crate::plan;
 use crate::reply::Reply;
@@ -31,6 +31,8 @@ use crate::work::Work;
 /// Commands that take effect together.
 pub(crate) struct Program {
     pub caller: Caller,
+    /// Its database's, if the node knew of one when the commands came.
+    pub namespace: Option<NamespaceId>,
     pub commands: Vec<Work>,
     /// Of an `EXEC`, whose reply is an array. If any fails, nothing runs and the reply is null.
     pub watches: Option<Vec<Condition>>,
@@ -76,7 +78,11 @@ impl Program {
 
     pub async fn run(self) -> Ran {
         let frontend = &self.caller.frontend;
-        if frontend.host.level() < Level::TWO && plan::are_separable(self.keys()) {
+        // Before level 2 the other databases are empty, so their keys are in no group.
+        if frontend.host.level() < Level::TWO
+            && self.caller.database == Database::FIRST
+            && plan::are_separable(self.keys())
+        {
             return Ok((Reply::cross_slot(), 0));
         }
         let seconds = frontend.client.timeout().as_secs_f64();
@@ -99,12 +105,21 @@ impl Program {
     /// Makes attempts until one commits.
     async fn repeat(self: Arc<Self>) -> Result<(Reply, usize), Stop> {
         let frontend = &self.caller.frontend;
-        let mut namespace = self.caller.namespace().await.map_err(Stop::Failed)?;
+        let mut namespace = match self.namespace {
+            None => self.caller.namespace().await.map_err(Stop::Failed)?,
+            known => known,
+        };
         let patience = frontend.client.timeout();
         let mut deadline = Instant::now() + patience;
         let mut keys = BTreeSet::from_iter(self.operations().flat_map(draft::inputs).cloned());
         let (mut bounds, mut turn) = (Bounds::SHORT, None);
         loop {
+            if namespace.is_some() && !self.commands.iter().any(Work::needs_program_in_transaction)
+            {
+                return self
+                    .send(&Attempt::new(&self.caller, namespace, bounds))
+                    .await;
+            }
             if let Some(namespace) = namespace
                 && turn.is_none()
                 && !(bounds.is_long || keys.is_empty() || self.is_read_only())
@@ -166,6 +181,7 @@ impl Program {
         attempt.start_clock();
         let (mut replies, mut bytes) = (Vec::new(), 0);
         for command in &self.commands {
+            attempt.check_bounds()?;
             let reply = attempt.command(command)?;
             bytes += reply.size();
             if bytes > attempt.bounds.bytes.min(REPLY_BYTES) {
@@ -173,10 +189,32 @@ impl Program {
             }
             replies.push(reply);
         }
-        Ok(match self.watches {
+        Ok(self.reply(replies))
+    }
+
+    /// Leaves commands that only lacked a namespace to their groups, where no rival can defeat them.
+    async fn send(&self, attempt: &Attempt) -> Result<(Reply, usize), Stop> {
+        let watches = self.watches.clone().unwrap_or_default();
+        let sent = attempt.send(watches, self.operations().cloned().collect());
+        let Some(answers) = sent.await? else {
+            return Ok((Reply::NullArray, 0));
+        };
+        let mut rest = &answers[..];
+        let each = self.commands.iter().map(|work| {
+            let own = rest.split_off(..work.operations.len());
+            work.shape.reply(own.unwrap_or_default())
+        });
+        Ok((
+            self.reply(each.collect()),
+            answers.iter().map(Answer::size).sum(),
+        ))
+    }
+
+    fn reply(&self, mut replies: Vec<Reply>) -> Reply {
+        match self.watches {
             Some(_) => Reply::Array(replies),
             None => replies.swap_remove(0),
-        })
+        }
     }
 
     async fn commit(&self, attempt: &Attempt) -> Result<Verdict, Stop> {

@@ -14,12 +14,15 @@ pub(super) const SOURCE_NAME: &str = "@user_script";
 const STEPS_PER_CHECK: usize = 4096;
 /// The script's own code is no further down the stack than this, if it is there at all.
 const NEAR_FRAMES: usize = 8;
+/// Garbage is collected whenever the errors that were caught hold so much.
+const ERROR_BYTES: usize = 1 << 20;
 
 pub(super) struct Guard {
     pub deadline: Cell<Instant>,
     /// How many more bytes may be held outside Lua's own memory.
     room: Cell<usize>,
     steps: Cell<usize>,
+    error_bytes: Cell<usize>,
     /// Once this is set, the script can catch no error.
     stop: RefCell<Option<Stop>>,
 }
@@ -30,6 +33,7 @@ impl Guard {
             deadline: Cell::new(deadline),
             room: Cell::new(room),
             steps: Cell::new(0),
+            error_bytes: Cell::new(0),
             stop: RefCell::new(None),
         }
     }
@@ -68,6 +72,16 @@ impl Guard {
         self.room
             .set(room.ok_or_else(|| self.stop(Stop::OutOfMemory))?);
         self.step(1 + bytes)
+    }
+
+    /// Counts a caught error of Rust's. Its text stays, unseen by Lua's allocator, until it is collected.
+    pub fn discard(&self, lua: &Lua, error: &Error) -> Result<()> {
+        let bytes = self.error_bytes.take() + error.to_string().len();
+        if bytes >= ERROR_BYTES {
+            return lua.gc_collect();
+        }
+        self.error_bytes.set(bytes);
+        Ok(())
     }
 }
 

@@ -61,6 +61,8 @@ function string.gmatch(text, pattern)
 end
 
 string.gfind = string.gmatch
+-- Lua would call a metamethod of strings inside the hook that raised an error, where no limit applies.
+getmetatable("").__metatable = false
 string.dump, table.foreach, table.foreachi = nil, nil, nil
 
 -- Lua's own overflows, and crashes, on a very wide range.

@@ -24,6 +24,9 @@ use crate::work::{Procedure, Work, key};
 
 /// The longest script. Compiling cannot be interrupted.
 const SOURCE_BYTES: usize = 1 << 20;
+/// Lua keeps the jumps of these in lists, and takes quadratic time to compile a long one.
+const JUMP_WORDS: [&[u8]; 4] = [b"and", b"or", b"elseif", b"break"];
+const MOST_JUMP_WORDS: usize = 10_000;
 
 /// One call of a script.
 struct Call {
@@ -76,6 +79,18 @@ pub(crate) fn script(arguments: &Arguments) -> Result<Work, Reply> {
     let words = arguments.to_vec();
     let procedure = exclusive(arguments, move |attempt| subcommand(&words, attempt));
     Ok(Work::of_procedure([], procedure))
+}
+
+/// An interpreter with this crate's `cjson` and patterns, which stop at `deadline`.
+#[cfg(fuzzing)]
+pub fn with_own_libraries(deadline: std::time::Instant) -> mlua::Result<mlua::Lua> {
+    let (lua, guard) = (
+        mlua::Lua::new(),
+        guard::Guard::new(deadline, 1 << 20).into(),
+    );
+    patterns::replace(&lua, &guard)?;
+    lua.globals().set("cjson", json::library(&lua, &guard)?)?;
+    Ok(lua)
 }
 
 /// A script may touch any key, and needs the cache as the commands before it have left it.
@@ -153,6 +168,13 @@ impl Script {
                 "the script is {} bytes, past the limit of 1 MiB; pass data as arguments",
                 source.len()
             )));
+        }
+        let words = source.split(|byte| !byte.is_ascii_alphabetic());
+        if words.filter(|it| JUMP_WORDS.contains(it)).count() > MOST_JUMP_WORDS {
+            return Err(Reply::error(
+                "the script is past the limit of 10,000 of the words and, or, elseif and break; \
+                 pass data as arguments",
+            ));
         }
         let mut script = Self {
             source: source.clone(),

@@ -180,7 +180,7 @@ fn caught(lua: &Lua, problem: Value, guard: &Guard) -> Result<Value> {
         Value::String(text) if *text.as_bytes() == *NO_MEMORY => {
             return Err(guard.stop(Stop::OutOfMemory));
         }
-        Value::Error(error) => cause(error),
+        Value::Error(error) => guard.discard(lua, error).map(|()| cause(error))?,
         _ => return Ok(problem),
     };
     let text = match (error, error.downcast_ref()) {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use skerry_command::Condition;
+use skerry_router::NamespaceId;
 
 use self::identity::Hello;
 use crate::commands::{self, Arguments, CommandSpec, Kind, Own, about, is};
@@ -166,13 +167,15 @@ impl<G: Authorizer> Session<G> {
                 let reply = queue.push(work, command.access, &*self.frontend.host);
                 Ok(Next::Run(Work::done(reply)))
             }
-            None if work.needs_program() => self.program(vec![work], None),
+            None if work.needs_program() => {
+                self.program(self.frontend.namespace(self.database), vec![work], None)
+            }
             None if self.database == Database::FIRST || work.operations.is_empty() => {
                 Ok(Next::Run(work))
             }
             None => match self.frontend.namespace(self.database) {
                 Some(namespace) => Ok(Next::Run(work.moved_to(namespace))),
-                None => self.program(vec![work], None),
+                None => self.program(None, vec![work], None),
             },
         }
     }
@@ -182,28 +185,31 @@ impl<G: Authorizer> Session<G> {
         if let Some(access) = queue.access {
             self.permit(access)?;
         }
-        let (commands, conditions) = queue.end(watches, self.database)?;
+        let namespace = self.frontend.namespace(self.database);
+        let (commands, conditions) = queue.end(watches, self.database, namespace)?;
         let has_keys =
             !conditions.is_empty() || commands.iter().any(|it| !it.operations.is_empty());
 
-        match self.frontend.namespace(self.database) {
+        match namespace {
             _ if commands.iter().any(Work::needs_program_in_transaction) => {}
             Some(it) => return Ok(Next::Run(Work::merge(commands, conditions).moved_to(it))),
             None if !has_keys => return Ok(Next::Run(Work::merge(commands, conditions))),
             None => {}
         }
-        self.program(commands, Some(conditions))
+        self.program(namespace, commands, Some(conditions))
     }
 
     /// Has commands evaluated at this node. That also makes their database, if they write to it.
     fn program(
         &self,
+        namespace: Option<NamespaceId>,
         commands: Vec<Work>,
         watches: Option<Vec<Condition>>,
     ) -> Result<Next<G>, Reply> {
         commands.iter().try_for_each(Work::check_keys)?;
         Ok(Next::Program(Box::new(Program {
             caller: self.caller(),
+            namespace,
             commands,
             watches,
         })))

@@ -71,40 +71,6 @@ async fn a_scan_finds_each_key_once_though_every_call_goes_to_another_node() {
 }
 
 #[tokio::test]
-async fn a_database_is_empty_and_unmade_until_something_is_written_there() {
-    let mut caller = Harness::new().connect();
-    let script = [
-        ("SET a 1", "+OK"),
-        ("SELECT 1", "+OK"),
-        ("GET a", "$-1"),
-        ("DEL a b", ":0"),
-        ("SET a 2 XX", "$-1"),
-        ("RANDOMKEY", "$-1"),
-        ("FLUSHDB", "+OK"),
-        ("SET a 2", "-ERR it cannot be made"),
-        ("RESET", "+RESET"),
-        ("GET a", "1"),
-        ("RANDOMKEY", "a"),
-    ];
-    let replies = caller.run(&script.map(|(line, _)| line).join("\n")).await;
-    assert_eq!(replies, script.map(|(_, reply)| reply));
-}
-
-#[tokio::test]
-async fn an_atomic_step_keeps_to_one_database() {
-    let mut caller = Harness::new().connect();
-    for lines in [
-        "MULTI\nSET a 1\nSELECT 1\nEXEC",
-        "SELECT 1\nWATCH a\nSELECT 0\nMULTI\nSET a 1\nEXEC",
-        "COPY a b DB 1",
-    ] {
-        let replies = caller.run(lines).await;
-        assert!(replies.concat().contains("cannot span databases"));
-    }
-    assert_eq!(caller.one("DBSIZE").await, ":0");
-}
-
-#[tokio::test]
 async fn the_keyspace_is_counted_while_it_is_small_and_then_estimated() {
     let mut caller = Harness::new().connect();
     assert_eq!(caller.one("INFO keyspace").await, "# Keyspace\r\n");

@@ -53,6 +53,12 @@ pub struct FakeGroup {
     pub loses_commit_replies: bool,
     /// By how much the frontend's clock is ahead of the group's.
     pub clock_error: Duration,
+    /// No call that names it is answered, as if its group were down.
+    pub lost_key: Option<Key>,
+    /// Whether the directory answers.
+    pub has_directory: bool,
+    /// Whether the other databases exist, unless they cannot be made. They share the first one's keys.
+    pub has_databases: Option<bool>,
 }
 
 impl FakeGroup {
@@ -84,7 +90,15 @@ impl FakeGroup {
             rivals: VecDeque::new(),
             loses_commit_replies: false,
             clock_error: Duration::ZERO,
+            lost_key: None,
+            has_directory: true,
+            has_databases: None,
         }
+    }
+
+    fn hears(&self, call: &Call) -> bool {
+        let is_lost = |key| Some(key) == self.lost_key.as_ref();
+        !matches!(&call.request.action, Action::Transaction(it) if it.keys().any(is_lost))
     }
 
     fn call(&mut self, call: Call) -> Reply {
@@ -169,15 +183,23 @@ impl Host for Node {
     }
 
     fn namespace(&self, _: Database) -> Option<NamespaceId> {
-        None
+        let are_made = self.0.lock().unwrap().has_databases?;
+        are_made.then_some(NamespaceId::DEFAULT)
     }
 
     fn catch_up(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(future::ok(()))
+        Box::pin(match self.0.lock().unwrap().has_directory {
+            true => future::ok(()),
+            false => future::err(Error::Unavailable("no directory".to_owned())),
+        })
     }
 
     fn create(&self, _: Database) -> BoxFuture<'_, Result<NamespaceId, Error>> {
-        Box::pin(future::err(Error::Invalid("it cannot be made".to_owned())))
+        let Some(are_made) = &mut self.0.lock().unwrap().has_databases else {
+            return Box::pin(future::err(Error::Invalid("it cannot be made".to_owned())));
+        };
+        *are_made = true;
+        Box::pin(future::ok(NamespaceId::DEFAULT))
     }
 
     fn estimate_keys(&self, _: NamespaceId) -> BoxFuture<'_, u64> {
@@ -206,6 +228,7 @@ impl LocalNode for Node {
         let send = move |calls: Vec<Call>| {
             let replies = calls
                 .into_iter()
+                .filter(|call| group.lock().unwrap().hears(call))
                 .map(|call| group.lock().unwrap().call(call))
                 .collect();
             drop(sender.send(Replies {

@@ -4,6 +4,7 @@
 
 mod across_tags;
 mod commands;
+mod databases;
 mod harness;
 mod limits;
 mod order;

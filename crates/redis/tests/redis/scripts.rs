@@ -124,6 +124,7 @@ async fn a_script_can_load_nothing_and_leaves_nothing_behind() {
         assert!(reply.contains("nonexistent global"), "{name}: {reply}");
     }
     assert_eq!(eval(&mut caller, "return type(('').dump)").await, "nil");
+    assert_eq!(eval(&mut caller, "return getmetatable('')").await, "$-1");
     assert!(eval(&mut caller, "\x1bLuaQ").await.contains("binary chunk"));
 
     eval(&mut caller, "rawset(_G, 'left', 1) string.left = 1").await;
@@ -158,6 +159,32 @@ async fn no_script_outlasts_the_time_limit() {
         is_stopped(&harness, &format!("; {script}"), "time limit").await;
     });
     futures_util::future::join_all(each).await;
+}
+
+#[tokio::test]
+async fn the_time_limit_holds_between_the_commands_of_a_transaction() {
+    let mut caller = Harness::with(1 << 30, Duration::from_millis(20)).connect();
+    let load = format!("SCRIPT LOAD 'return {}a'\n", "a or ".repeat(5_000));
+    let replies = caller
+        .run(&format!("MULTI\n{}EXEC", load.repeat(100)))
+        .await;
+    assert!(replies[101].contains("time limit"), "{:.200}", replies[101]);
+}
+
+#[tokio::test]
+async fn a_script_that_would_take_long_to_compile_is_refused() {
+    let script = format!("return {}1", "ARGV[1] or ".repeat(10_001));
+    let refusal = eval(&mut Harness::new().connect(), &script).await;
+    assert!(refusal.contains("limit of 10,000"), "{refusal}");
+}
+
+#[tokio::test]
+async fn errors_that_a_script_has_caught_do_not_pile_up() {
+    let script = "collectgarbage('stop')
+        local text, garbage = ('x'):rep(1e5), setmetatable({{}}, {__mode = 'v'})
+        for i = 1, 100 do pcall(string.gsub, 'a', 'a', function() error(text, 0) end) end
+        return #garbage";
+    assert_eq!(eval(&mut Harness::new().connect(), script).await, ":0");
 }
 
 #[tokio::test]
@@ -214,6 +241,27 @@ async fn runaway_scripts_hold_up_no_other_connection() {
     tokio::select! {
         reply = other.words("EVAL", &[INCREMENT, "1", "n"]) => assert_eq!(reply, ":1"),
         reply = runaways[0].read() => panic!("the runaway ended first: {reply:?}"),
+    }
+}
+
+#[tokio::test]
+async fn scripts_that_wait_for_a_lost_group_hold_up_no_other() {
+    let harness = Harness::with(1 << 30, Duration::from_secs(30));
+    harness.group.lock().unwrap().lost_key = Some(key("lost"));
+    let script = "redis.call('get', 'found') return redis.call('get', 'lost')";
+    let mut waiting = [(); 32].map(|()| harness.connect());
+    for caller in &mut waiting {
+        caller.send(format!("EVAL \"{script}\" 0\n")).await;
+    }
+    while harness.group.lock().unwrap().seen.len() < waiting.len() {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+
+    let mut other = harness.connect();
+    let first = futures_util::future::select_all(waiting.iter_mut().map(|it| Box::pin(it.read())));
+    tokio::select! {
+        reply = eval(&mut other, "return 1") => assert_eq!(reply, ":1"),
+        (reply, ..) = first => panic!("one that waits ended first: {reply:?}"),
     }
 }
 
