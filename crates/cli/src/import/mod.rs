@@ -1,7 +1,6 @@
 //! `skerry import`: checks a whole file, and only then writes it.
 
 mod preview;
-mod read;
 mod spool;
 
 use std::fs::File;
@@ -12,17 +11,17 @@ use std::time::{Duration, UNIX_EPOCH};
 use bytes::Bytes;
 use clap::Args;
 use serde::Serialize;
+use skerry_backup::BulkLoad;
 use skerry_client::Client;
 use skerry_command::{Expiry, Timestamp};
+use skerry_import::{Options, Row};
+use skerry_text::units;
 
 use self::preview::Preview;
-use self::read::Row;
 use self::spool::{Merge, Spool};
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::globals::Globals;
 use crate::{interrupt, output, progress};
-use skerry_backup::BulkLoad;
-use skerry_text::units;
 
 const SPOOLING: &str = "cannot keep the rows in a temporary file (TMPDIR chooses where)";
 const REMEDY: &str = "It is safe to run the same import again.";
@@ -35,7 +34,7 @@ pub struct Import {
     file: PathBuf,
 
     #[command(flatten)]
-    options: read::Options,
+    options: Options,
 
     /// Give this time to live to each row that has no expiry of its own
     #[arg(long, value_name = "DURATION", value_parser = units::parse_positive_duration)]
@@ -106,7 +105,7 @@ impl Import {
         let input = progress::bytes("checking", length).wrap_read(input);
 
         let mut spool = Spool::new();
-        let notes = read::read(input, &self.file, &self.options, &mut |mut row| {
+        let notes = skerry_import::read(input, &self.file, &self.options, &mut |mut row| {
             summary.rows += 1;
             if let (Expiry::Never, Some(ttl)) = (row.expiry, self.ttl) {
                 row.expiry = Expiry::After((Timestamp(0) + ttl).0);
@@ -116,7 +115,11 @@ impl Import {
                 // Counting the keys needs no room for their values.
                 row.value = &[];
             }
-            spool.push(row).or_not_done(SPOOLING)
+            (spool.push(row)).map_err(|cause| skerry_import::Error::Sink(cause.to_string()))
+        });
+        let notes = notes.map_err(|error| match error {
+            skerry_import::Error::Input(cause) => Error::usage(cause),
+            skerry_import::Error::Sink(cause) => Error::not_done(cause).context(SPOOLING),
         })?;
         // A command that failed to feed a pipe leaves it empty, but so does an empty export.
         let empty = (summary.rows == 0).then(|| "the input has no rows".to_owned());

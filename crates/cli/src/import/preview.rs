@@ -4,9 +4,8 @@ use std::fmt::{self, Display};
 use std::time::{Duration, UNIX_EPOCH};
 
 use skerry_command::Expiry;
+use skerry_import::{LATEST_DATE, Row};
 use skerry_text::{quoted, units};
-
-use super::read::{LATEST_DATE, Row};
 
 const SHOWN_ROWS: usize = 10;
 

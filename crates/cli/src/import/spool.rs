@@ -10,10 +10,9 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 
 use bytes::{Buf, BufMut};
 use skerry_command::{Expiry, Timestamp};
+use skerry_import::Row;
 use tempfile::SpooledTempFile;
 use xxhash_rust::xxh3::xxh3_64;
-
-use super::read::Row;
 
 /// How much is sorted in memory at a time.
 const RUN_BYTES: usize = 2 << 20;

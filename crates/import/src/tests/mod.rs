@@ -45,7 +45,7 @@ fn gives(arguments: &str, input: impl AsRef<[u8]>, expected: &[(&str, &str)]) ->
 fn refuses(arguments: &str, input: impl AsRef<[u8]>, place: &str, cause: &str) {
     let error = import(arguments, input.as_ref()).unwrap_err();
     let message = error.to_string();
-    assert_eq!(error.status(), Status::Usage);
+    assert!(matches!(error, Error::Input(_)));
     assert!(message.starts_with(place), "{message}");
     assert!(message.contains(cause), "{message}");
 }
@@ -205,7 +205,7 @@ fn damaged_files_are_read_or_refused_but_never_panic() {
             "- --backslash-escapes",
         ]);
         if let Err(error) = import(arguments.unwrap(), &bytes[..]) {
-            assert_eq!(error.status(), Status::Usage);
+            assert!(matches!(error, Error::Input(_)));
         }
     }
 }

@@ -85,7 +85,7 @@ impl<'a> Reader<'a> {
         }
 
         match self.options.expiry.column() {
-            Some((name, flag)) if self.rows > 0 && !self.has_seen_expiry => Err(Error::usage(
+            Some((name, flag)) if self.rows > 0 && !self.has_seen_expiry => Err(Error::input(
                 format_args!("no row has a field \"{name}\"; check {flag}"),
             )),
             _ => Ok(()),

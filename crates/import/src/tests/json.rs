@@ -128,9 +128,9 @@ fn a_documents_rows_are_given_long_before_it_has_all_been_read() {
     ] {
         let text = format!("{open}{}{close}", vec![member; ROWS].join(","));
         let mut unread = text.as_bytes();
-        let mut stop = |_: Row<'_>| Err(Error::no("one row is enough"));
+        let mut stop = |_: Row<'_>| Err(Error::Sink("one row is enough".into()));
         let stopped = read(&mut unread, Path::new("-"), &Options::default(), &mut stop);
-        assert_eq!(stopped.unwrap_err().status(), Status::No);
+        assert!(matches!(stopped, Err(Error::Sink(_))));
         assert!(unread.len() > text.len() / 3, "{open}");
 
         assert_eq!(import("-", text.as_bytes()).unwrap().0.len(), ROWS);

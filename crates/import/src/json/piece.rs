@@ -5,8 +5,8 @@ use std::fmt::Display;
 
 use serde::Deserialize;
 
+use crate::Position;
 use crate::error::{Error, Result};
-use crate::import::read::Position;
 
 /// The text of one value. Each `part` below is a slice of it.
 pub struct Piece {

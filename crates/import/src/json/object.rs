@@ -9,8 +9,8 @@ use serde_json::value::RawValue;
 
 use super::piece::Piece;
 use crate::error::Result;
-use crate::import::read::is_named;
-use crate::import::read::notes::{self, Notes};
+use crate::is_named;
+use crate::notes::{self, Notes};
 
 /// The two fields that may hold a key, or a value, and the flag that chooses them.
 pub struct Names<'a> {

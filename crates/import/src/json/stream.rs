@@ -9,10 +9,10 @@ use serde::de::IgnoredAny;
 
 use super::extent::{Extent, Stop};
 use super::piece::{Piece, cut_short, syntax_error};
-use crate::error::{Context, Error, Result};
-use crate::import::read::charset::Charset;
-use crate::import::read::source::Source;
-use crate::import::read::{MAX_CELLS, MAX_ROW_BYTES, Position};
+use crate::charset::Charset;
+use crate::error::{Error, Result};
+use crate::source::Source;
+use crate::{MAX_CELLS, MAX_ROW_BYTES, Position};
 
 const TOO_DEEP: &str =
     "the JSON is nested deeper than the limit of 128; flatten it, or store it as a string";
@@ -185,7 +185,7 @@ impl<R: Read> Stream<R> {
     /// At least `wanted` bytes, unless the input ends first.
     fn ahead(&mut self, wanted: usize) -> Result<&[u8]> {
         while self.buffer.len() - self.consumed < wanted {
-            let ready = self.source.fill_buf().or_usage("cannot read it")?;
+            let ready = self.source.fill_buf().map_err(Error::unreadable)?;
             let length = ready.len();
             if length == 0 {
                 break;

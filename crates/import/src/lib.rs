@@ -1,11 +1,14 @@
 //! Turns a user's file into rows, in one pass and in bounded memory.
 //!
-//! [`source`] and [`charset`] undo the encoding, and [`table`] and [`json`] read the formats.
-//! Whatever they guess, drop or ignore goes into the [`notes`].
+//! `source` and `charset` undo the encoding, and `table` and `json` read the formats. Whatever they
+//! guess, drop or ignore goes into the `notes`.
+//!
+//! This crate is internal to Skerry, and may change in any release.
 
 mod cells;
 mod charset;
 mod doubts;
+mod error;
 mod expiry;
 mod header;
 mod json;
@@ -24,12 +27,12 @@ use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
 use skerry_command::{Expiry, limits};
 
+pub use self::error::{Error, Result};
 use self::expiry::ExpiryOptions;
 pub use self::expiry::LATEST_DATE;
 use self::lines::Lines;
 use self::notes::Notes;
 use self::source::Source;
-use crate::error::{Error, Result, Status};
 
 /// The longest line or row. The largest value fits, even with every byte escaped.
 const MAX_ROW_BYTES: usize = 32 << 20;
@@ -120,9 +123,11 @@ pub fn read(
     options.check_suits(format)?;
 
     let is_fenced = source.start().starts_with(b"```");
-    let explain = |error: Error| match is_fenced && error.status() == Status::Usage {
-        true => error.remedy("The input is in a Markdown code fence; remove the lines of ```."),
-        false => error,
+    let explain = |error: Error| match error {
+        Error::Input(cause) if is_fenced => Error::input(format_args!(
+            "{cause}\nThe input is in a Markdown code fence; remove the lines of ```."
+        )),
+        error => error,
     };
     if let Format::Csv | Format::Tsv = format {
         let mut lines = Lines::new(source);
@@ -172,7 +177,7 @@ impl Options {
             }
             _ => return Ok(()),
         };
-        Err(Error::usage(cause))
+        Err(Error::input(cause))
     }
 }
 
@@ -249,7 +254,7 @@ impl Position {
 
     fn error(self, cause: impl Display) -> Error {
         let Self { line, column } = self;
-        Error::usage(format_args!("line {line}, column {column}: {cause}"))
+        Error::input(format_args!("line {line}, column {column}: {cause}"))
     }
 }
 

@@ -5,7 +5,7 @@ use std::io::Read;
 use super::charset::Charset;
 use super::source::Source;
 use super::{MAX_ROW_BYTES, Position};
-use crate::error::{Context, Result};
+use crate::error::{Error, Result};
 
 /// One line of the file.
 #[derive(Debug)]
@@ -49,7 +49,7 @@ impl<R: Read> Lines<R> {
         let start = Position::start_of(self.number);
         let mut bytes = Vec::new();
         let ending = loop {
-            let ready = self.source.fill_buf().or_usage("cannot read it")?;
+            let ready = self.source.fill_buf().map_err(Error::unreadable)?;
             if ready.is_empty() {
                 break "";
             }
@@ -81,7 +81,7 @@ impl<R: Read> Lines<R> {
 
     fn read_ending(&mut self) -> Result<&'static str> {
         let mut skip = |byte| -> Result<bool> {
-            let ready = self.source.fill_buf().or_usage("cannot read it")?;
+            let ready = self.source.fill_buf().map_err(Error::unreadable)?;
             let found = ready.first() == Some(&byte);
             self.source.consume(usize::from(found));
             Ok(found)

@@ -170,7 +170,7 @@ fn without_header(readings: Vec<Result<Candidate>>, options: &Options) -> Result
     let index = |column: Option<&str>, default: usize| {
         let number = column.map_or(Ok(default), |it| it.trim().parse());
         let index = number.ok().and_then(|it| it.checked_sub(1));
-        index.ok_or_else(|| Error::usage("with --no-header, give columns as numbers from 1"))
+        index.ok_or_else(|| Error::input("with --no-header, give columns as numbers from 1"))
     };
 
     let splits = |reading: &&Candidate| reading.cells.len() > 1;

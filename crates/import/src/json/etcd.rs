@@ -10,8 +10,8 @@ use super::object::Object;
 use super::piece::Piece;
 use super::stream::Stream;
 use crate::error::Result;
-use crate::import::read::notes::Notes;
-use crate::import::read::{Position, Row, Sink, check_key, check_value};
+use crate::notes::Notes;
+use crate::{Position, Row, Sink, check_key, check_value};
 
 const DUMP: &str = "the object that etcdctl get -w json prints";
 

@@ -6,7 +6,7 @@ use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::charset::Charset;
 use super::notes::Notes;
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -41,9 +41,9 @@ impl<R: Read> Source<R> {
     pub fn open(mut input: R, told: Option<&'static Encoding>, notes: &mut Notes) -> Result<Self> {
         let mut start = Vec::new();
         let read = input.by_ref().take(1024).read_to_end(&mut start);
-        read.or_usage("cannot read it")?;
+        read.map_err(Error::unreadable)?;
         if let Some((_, what)) = NOT_TEXT.iter().find(|(magic, _)| start.starts_with(magic)) {
-            return Err(Error::usage(format_args!("it is {what}")));
+            return Err(Error::input(format_args!("it is {what}")));
         }
 
         let (marked, mark_length) = Encoding::for_bom(&start).unzip();
@@ -71,7 +71,7 @@ impl<R: Read> Source<R> {
             consumed: 0,
             finished: false,
         };
-        source.fill_buf().or_usage("cannot read it")?;
+        source.fill_buf().map_err(Error::unreadable)?;
         Ok(source)
     }
 
