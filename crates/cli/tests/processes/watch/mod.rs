@@ -61,7 +61,7 @@ impl Watching {
     }
 
     /// The next events, and the progress after the last of them.
-    fn events(&mut self, count: usize) -> Vec<Value> {
+    pub fn events(&mut self, count: usize) -> Vec<Value> {
         let mut events = Vec::new();
         loop {
             match self.line() {
