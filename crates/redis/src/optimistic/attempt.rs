@@ -16,8 +16,8 @@ use crate::reply::Reply;
 use crate::script::CacheEdits;
 use crate::work::{self, Work};
 
-/// A short run holds its thread for so long at most while it waits for one read.
-const SHORT_WAIT: Duration = Duration::from_millis(500);
+/// A run holds its thread while it waits for a read: until its deadline, or else for so long.
+const LEAST_WAIT: Duration = Duration::from_millis(500);
 
 /// Why an attempt ends with nothing to commit.
 #[derive(Clone, Debug)]
@@ -125,11 +125,8 @@ impl Attempt {
             return Ok(());
         }
         let began = Instant::now();
-        let client = &self.caller.frontend.client;
-        let client = match self.bounds.is_long {
-            true => client.clone(),
-            false => client.with_timeout(SHORT_WAIT),
-        };
+        let wait = (self.deadline - began).max(LEAST_WAIT);
+        let client = self.caller.frontend.client.with_timeout(wait);
         let read = self.runtime.clone().block_on(self.read(&client, keys));
         if !self.bounds.is_long {
             // A slow group does not make a run a long one, unless it is as good as down.

@@ -116,9 +116,15 @@ impl Program {
         loop {
             if namespace.is_some() && !self.commands.iter().any(Work::needs_program_in_transaction)
             {
-                return self
+                match self
                     .send(&Attempt::new(&self.caller, namespace, bounds))
-                    .await;
+                    .await
+                {
+                    // An attempt can read in parts what is too large for one step.
+                    Err(Stop::Refused(_))
+                        if self.watches.is_none() && self.commands[0].is_divisible => {}
+                    sent => return sent,
+                }
             }
             if let Some(namespace) = namespace
                 && turn.is_none()

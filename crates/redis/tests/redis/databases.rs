@@ -79,3 +79,12 @@ async fn before_finalizing_another_database_is_empty_across_tags() {
     let replies = harness.connect().run("SELECT 1\nMGET a b\nDEL a b").await;
     assert_eq!(replies, ["+OK", "[$-1 $-1]", ":0"]);
 }
+
+#[tokio::test]
+async fn a_read_that_is_sent_while_its_database_is_made_may_be_as_large_as_any() {
+    let harness = Harness::new();
+    harness.group.lock().unwrap().has_databases = Some(false);
+    let lines = "SELECT 1\nSETRANGE a 3000000 x\nSETRANGE b 3000000 x\nMGET a b a";
+    let replies = harness.connect().run(lines).await;
+    assert!(replies[3].len() > 9_000_000, "{:.200}", replies[3]);
+}
