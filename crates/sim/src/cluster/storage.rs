@@ -5,7 +5,7 @@ use std::time::Duration;
 use skerry_command::Level;
 use skerry_engine::{Input, RepairObstacle, check_repair};
 use skerry_placement::{Cursor, NodeReport, StateHealth};
-use skerry_router::{NodeId, Route};
+use skerry_router::{GroupId, NodeId, Route};
 use skerry_state::MemoryStore;
 use skerry_wal::Log;
 
@@ -122,12 +122,15 @@ impl Cluster {
         self.node(node).merge_wait = micros(wait);
     }
 
-    /// Whether a node needs a snapshot to vote in a group, and has no room for it. At level 1 that
-    /// may be one of the group's parent, whose split it has missed.
+    /// Whether a node needs a snapshot to vote in a group, and has no room for it. At level 1 it may
+    /// instead have missed the split of the group's parent, and have no room to catch up there.
     pub(crate) fn lacks_room_for(&self, node: NodeId, route: &Route) -> bool {
         let too_large = &self.nodes[&node].too_large;
-        let is_in_the_way =
-            |it: &Route| too_large.contains(&it.group) && it.span.overlaps(&route.span);
+        let is_absent = self.replica(node, route.group).is_none();
+        let is_in_the_way = |it: &Route| {
+            it.span.overlaps(&route.span)
+                && (too_large.contains(&it.group) || is_absent && self.is_held(node, it.group))
+        };
         too_large.contains(&route.group)
             || (self
                 .process(node)
@@ -137,9 +140,13 @@ impl Cluster {
 
     /// Whether a node has no room to apply a group's slots, and its log has no room for more.
     pub(crate) fn is_clogged(&self, node: NodeId, route: &Route) -> bool {
-        self.nodes[&node].room == Room::Spent
-            && (self.replica(node, route.group)).is_some_and(|it| it.delivered() < it.chosen())
+        self.is_held(node, route.group)
             && self.engine(node).stats().log_bytes >= self.setup.engine.log_bytes as u64
+    }
+
+    fn is_held(&self, node: NodeId, group: GroupId) -> bool {
+        self.nodes[&node].room == Room::Spent
+            && (self.replica(node, group)).is_some_and(|it| it.delivered() < it.chosen())
     }
 
     pub(super) fn measure_disk(&mut self, node: NodeId) {

@@ -1,6 +1,6 @@
 //! Disks that fill.
 
-use skerry_command::{Expiry, Verb};
+use skerry_command::{Expiry, Level, Verb};
 use skerry_engine::Event;
 use skerry_paxos::Message;
 use skerry_placement::reasons_not_to_stop;
@@ -145,6 +145,27 @@ fn a_follower_that_cannot_apply_votes_only_until_its_log_is_full() {
 
     cluster.set_room(C, Room::Plenty);
     assert!(cluster.perform(delete()).is_done());
+}
+
+#[test]
+fn at_level_1_a_follower_that_cannot_apply_a_split_votes_in_the_child_once_it_has_room() {
+    let mut cluster = start_led_by_a(Setup {
+        level: Level::ONE,
+        ..Setup::new(3, 1)
+    });
+    run_out_among_appends(&mut cluster);
+    let child = cluster.split(&key("moved"));
+    cluster.put("moved", "1");
+    cluster.crash(B);
+
+    let read = Job::get(&key("moved")).within(10 * SECOND);
+    assert!(!cluster.perform(read).is_done());
+    assert!(!cluster.has_quorum(&cluster.route(child)));
+    assert!(cluster.has_quorum(&cluster.route(GROUP)));
+
+    cluster.set_room(C, Room::Plenty);
+    assert!(cluster.has_quorum(&cluster.route(child)));
+    assert_eq!(cluster.get("moved").as_deref(), Some("1"));
 }
 
 #[test]
