@@ -340,6 +340,18 @@ async fn slow_merges(world: &World, node: NodeId) {
     }
 }
 
+/// Keeps some nodes from hearing of whatever `work` does.
+pub async fn while_cut_off<T>(world: &World, nodes: &[NodeId], work: impl Future<Output = T>) -> T {
+    let mut others = world.cluster().node_ids();
+    others.retain(|other| !nodes.contains(other));
+    world.cluster().partition(nodes);
+    let done = work.await;
+    for (from, to) in both_ways(nodes, &others) {
+        world.cluster().mend(from, to);
+    }
+    done
+}
+
 async fn cut(world: &World, links: Vec<(NodeId, NodeId)>) {
     let is_noticed = world.one_in(3);
     for &(from, to) in &links {

@@ -2,38 +2,78 @@
 
 use skerry_command::{Action, Control, Level, Mode, Request};
 use skerry_placement::{Namespace, OperatorCommand};
-use skerry_router::{Key, NamespaceId};
+use skerry_router::{GroupId, Key, NamespaceId, NodeId};
 
+use super::faults::while_cut_off;
 use super::operator::{PATIENCE, command, create_namespace};
 use super::world::World;
 use crate::Job;
 
 const NAME: &str = "scratch";
+/// A name is not free until enough nodes have heard of its drop.
+const TRIES: u32 = 6;
 
-/// Drops the namespace if it exists, or else makes it. Then uses it.
-pub async fn drop_or_create(world: &World) -> Option<()> {
-    if world.cluster().directory()?.namespace_named(NAME).is_some() {
-        let dropped = world.cluster().directory()?.namespace_named(NAME)?.id;
-        command(world, OperatorCommand::DropNamespace(NAME.to_owned())).await?;
-        put(world, dropped).await;
-        if world.one_in(2) {
-            return Some(());
-        }
+/// Makes the namespace, drops it or replaces it. `node`, or a quorum, may miss the replacement.
+pub async fn drop_or_create(world: &World, node: NodeId) -> Option<()> {
+    let present = (world.cluster().directory()?.namespace_named(NAME)).map(|it| it.id);
+    let present = match present {
+        Some(present) => present,
+        None => create_and_use(world)
+            .await
+            .filter(|_| world.stormy.get() && world.one_in(2))?,
+    };
+    let replace = async {
+        drop_and_use(world, present).await?;
+        create_and_use(world).await.map(drop)
+    };
+    match world.below(4) {
+        0 => drop_and_use(world, present).await,
+        1 => replace.await,
+        2 => while_cut_off(world, &[node], replace).await,
+        _ => while_cut_off(world, &quorum_of(world, present)?, replace).await,
     }
+}
 
+/// Nodes that could go on serving the namespace by themselves, and have few of the directory's votes.
+fn quorum_of(world: &World, namespace: NamespaceId) -> Option<Vec<NodeId>> {
+    let routes = world.cluster().routes();
+    let directory = &routes.get(&GroupId::DIRECTORY)?.roster;
+    let route = routes
+        .values()
+        .find(|it| it.span.namespace() == namespace)?;
+    let mut nodes: Vec<NodeId> = route.roster.voters.iter().map(|it| it.node).collect();
+    nodes.sort_by_key(|&node| directory.has_voter_on(node));
+    nodes.truncate(nodes.len() / 2 + 1);
+    Some(nodes)
+}
+
+async fn drop_and_use(world: &World, namespace: NamespaceId) -> Option<()> {
+    command(world, OperatorCommand::DropNamespace(NAME.to_owned())).await?;
+    put(world, namespace).await;
+    Some(())
+}
+
+async fn create_and_use(world: &World) -> Option<NamespaceId> {
     let is_taken = |(old, _): (&Namespace, _)| old.name == NAME;
-    if world.cluster().directory()?.name_holders().any(is_taken) {
-        world.reach("names: still taken");
-        create_namespace(world, NAME, false).await;
-    }
-    let created = create_namespace(world, NAME, world.one_in(2)).await?;
+    let mut tries = 0..TRIES;
+    let created = loop {
+        tries.next()?;
+        if world.cluster().directory()?.name_holders().any(is_taken) {
+            world.reach("names: still taken");
+        }
+        match create_namespace(world, NAME, world.one_in(2)).await {
+            Some(created) => break created,
+            None if world.stormy.get() => world.pause(0..300).await,
+            None => return None,
+        }
+    };
     put(world, created).await;
 
     // 0.1.0 does not say whether it would remember a drop.
     if world.plan.setup.level > Level::ONE {
         check_predecessors(world, created).await;
     }
-    Some(())
+    Some(created)
 }
 
 async fn put(world: &World, namespace: NamespaceId) -> bool {

@@ -148,7 +148,7 @@ async fn perform(
         }
         Operation::Unmount => identity::unmount(world, node).await,
         Operation::Revert => identity::revert(world, node).await,
-        Operation::Namespace => names::drop_or_create(world).await,
+        Operation::Namespace => names::drop_or_create(world, node).await,
         Operation::Replicas => scaling::set_replicas(world, has_lowered).await,
         Operation::Unbalance => scaling::cramp(world, node).await,
         Operation::Join | Operation::Remove | Operation::Wipe => None,
