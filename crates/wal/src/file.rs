@@ -1,4 +1,4 @@
-//! Frames in a redb file: one table, one row for each frame, one transaction for each commit.
+//! Frames in a redb file: one table, and one row and one transaction for each frame.
 
 use std::fs::{self, File};
 use std::panic::{self, AssertUnwindSafe};

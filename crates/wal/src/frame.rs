@@ -51,6 +51,10 @@ impl Builder {
         (self.buffer.len() - before) as u64
     }
 
+    pub fn bytes(&self) -> u64 {
+        self.buffer.len() as u64
+    }
+
     pub fn finish(&mut self, number: u64, oldest: u64) -> &[u8] {
         self.buffer[8..16].copy_from_slice(&number.to_le_bytes());
         self.buffer[16..24].copy_from_slice(&oldest.to_le_bytes());

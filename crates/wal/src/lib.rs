@@ -19,6 +19,6 @@ mod record;
 pub use error::{Fault, LogError};
 pub use file::RedbFrames;
 pub use frames::{Frames, MemoryFrames};
-pub use log::{Cleaning, Log};
+pub use log::{Cleaning, FRAME_BYTES, Log};
 pub use patient::is_disk_full;
 pub use record::{GroupLog, Record, Recovered};

@@ -6,6 +6,10 @@ use crate::frame::{Builder, Item, Reader, damaged};
 use crate::index::Index;
 use crate::{Fault, Frames, LogError, Record, Recovered};
 
+/// The size that frames should keep within. redb rounds a row, with its own header, up to a power of
+/// two, and holds several rows in memory at once.
+pub const FRAME_BYTES: usize = (4 << 20) - 4096;
+
 /// How the log keeps itself small.
 #[derive(Clone, Copy, Debug)]
 pub struct Cleaning {
@@ -18,6 +22,8 @@ pub struct Cleaning {
     pub freed_bytes: u64,
     /// The most frames that one commit deletes. At least 2, or the log could never shrink.
     pub step_frames: u64,
+    /// Copies that would take a frame past this size go into another.
+    pub frame_bytes: u64,
 }
 
 impl Default for Cleaning {
@@ -27,6 +33,7 @@ impl Default for Cleaning {
             step_bytes: 64 << 10,
             freed_bytes: 512 << 10,
             step_frames: 512,
+            frame_bytes: FRAME_BYTES as u64,
         }
     }
 }
@@ -63,6 +70,7 @@ impl<F: Frames> Log<F> {
     }
 
     /// Makes `records` durable, all or none, with one fsync. With no records it writes nothing.
+    /// Copies that do not fit beside them take further frames, and an fsync for each.
     ///
     /// After an error the disk may or may not hold them, and every later commit fails too.
     pub fn commit(&mut self, records: &[(GroupId, Record)]) -> Result<(), LogError> {
@@ -73,21 +81,16 @@ impl<F: Frames> Log<F> {
             return Ok(());
         }
 
-        let number = self.last_frame() + 1;
         let held_before = self.held_bytes();
-        self.builder.begin();
-        self.index.window.begin(number, records.len());
+        self.begin_frame(records.len());
         self.add(records, false);
-        self.clean(self.held_bytes() - held_before);
-
-        let oldest = self.index.window.oldest();
-        let frame = self.builder.finish(number, oldest);
-        let written = self.frames.append(number, frame, oldest);
+        let cleaned = self.clean(self.held_bytes() - held_before);
+        let written = cleaned.and_then(|()| self.write_frame());
         self.failed = written.is_err();
         written.map_err(|fault| error(&self.frames, fault))
     }
 
-    /// The number of the newest frame, or 0 in a new log. It rises by one with each commit.
+    /// The number of the newest frame, or 0 in a new log. It rises with each commit.
     pub fn last_frame(&self) -> u64 {
         self.index.window.newest
     }
@@ -112,6 +115,17 @@ impl<F: Frames> Log<F> {
         self.frames
     }
 
+    fn begin_frame(&mut self, records: usize) {
+        self.builder.begin();
+        self.index.window.begin(self.last_frame() + 1, records);
+    }
+
+    fn write_frame(&mut self) -> Result<(), Fault> {
+        let (number, oldest) = (self.last_frame(), self.index.window.oldest());
+        let frame = self.builder.finish(number, oldest);
+        self.frames.append(number, frame, oldest)
+    }
+
     fn add(&mut self, records: &[(GroupId, Record)], carried: bool) {
         for &(group, ref record) in records {
             let item = Item {
@@ -125,7 +139,7 @@ impl<F: Frames> Log<F> {
 
     /// Drops the oldest frames. A dead one is free. One with live records goes only if the log is
     /// too large, since most records die by themselves if they are given time.
-    fn clean(&mut self, fresh_bytes: u64) {
+    fn clean(&mut self, fresh_bytes: u64) -> Result<(), Fault> {
         // Copying must outrun writing, or a long run of live frames would let the log grow.
         let mut budget = self.cleaning.step_bytes + 2 * fresh_bytes;
         let mut slack = self.cleaning.slack_bytes;
@@ -134,22 +148,27 @@ impl<F: Frames> Log<F> {
 
         for _ in 0..self.cleaning.step_frames {
             let Some(cost) = self.index.window.cost_of_evicting() else {
-                return;
+                break;
             };
             if cost > 0 {
                 if budget == 0 || self.held_bytes() <= 2 * self.live_bytes() + slack {
-                    return;
+                    break;
                 }
                 budget = budget.saturating_sub(cost);
                 // Going well below the limit spares the next commits a deletion each.
                 slack = self.cleaning.slack_bytes / 2;
+                if self.builder.bytes() + cost > self.cleaning.frame_bytes {
+                    self.write_frame()?;
+                    self.begin_frame(0);
+                }
             }
             let survivors = self.index.evict_oldest();
             self.add(&survivors, true);
             if self.held_bytes() <= enough {
-                return;
+                break;
             }
         }
+        Ok(())
     }
 }
 

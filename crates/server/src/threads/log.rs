@@ -7,14 +7,10 @@ use std::time::Instant;
 use crossbeam_channel::Receiver;
 use skerry_engine::Input;
 use skerry_router::GroupId;
-use skerry_wal::{Log, Record, RedbFrames};
+use skerry_wal::{FRAME_BYTES, Log, Record, RedbFrames};
 
 use super::Shared;
 use crate::Error;
-
-/// A frame ends with the record that takes it past this size. redb rounds a large value up to a
-/// power of two, and holds all of it in memory.
-const FRAME_BYTES: usize = 3 << 20;
 
 pub(super) type Records = Vec<(GroupId, Record)>;
 
@@ -41,7 +37,7 @@ pub(super) fn run(
         waiting.extend(arriving.try_iter().flatten());
 
         let (count, bytes) = next_frame(&waiting);
-        let began = Instant::now();
+        let (began, last_frame) = (Instant::now(), log.last_frame());
         log.commit(&waiting[..count])?;
         shared
             .synced_frame
@@ -49,7 +45,7 @@ pub(super) fn run(
         let records = count as u64;
         shared.engine.input(Input::Logged { records });
 
-        fsyncs.increment(1);
+        fsyncs.increment(log.last_frame() - last_frame);
         fsync_time.record(began.elapsed());
         frame_size.record(bytes as f64);
         held_bytes.set(log.held_bytes() as f64);
@@ -61,17 +57,44 @@ pub(super) fn run(
     }
 }
 
-/// How many of `records` go into the next frame, and about how large they are.
+/// How many of `records` go into the next frame, and about how large they are. One that is too
+/// large for a frame goes alone.
 fn next_frame(records: &[(GroupId, Record)]) -> (usize, usize) {
     let (mut count, mut bytes) = (0, 0);
-    while bytes < FRAME_BYTES
-        && let Some((_, record)) = records.get(count)
-    {
-        count += 1;
-        bytes += match record {
+    for (_, record) in records {
+        let size = match record {
             Record::Paxos(skerry_paxos::Record::Entry(_, entry)) => entry.value.size(),
             _ => 32,
         };
+        if count > 0 && bytes + size > FRAME_BYTES {
+            break;
+        }
+        (count, bytes) = (count + 1, bytes + size);
     }
     (count, bytes)
+}
+
+#[cfg(test)]
+mod tests {
+    use skerry_paxos::{Ballot, Entry, Slot, Value};
+
+    use super::*;
+
+    #[test]
+    fn a_frame_ends_before_the_record_that_does_not_fit() {
+        let count = |sizes: &[usize]| {
+            let record = |&size| {
+                let entry = Entry {
+                    ballot: Ballot::ZERO,
+                    value: Value::Command(vec![0; size].into()),
+                };
+                let record = skerry_paxos::Record::Entry(Slot(1), entry);
+                (GroupId(1), Record::Paxos(record))
+            };
+            next_frame(&Records::from_iter(sizes.iter().map(record))).0
+        };
+        assert_eq!(count(&[1 << 20, 1 << 20, 1 << 20, 100]), 4);
+        assert_eq!(count(&[2 << 20, 2 << 20, 100]), 1);
+        assert_eq!(count(&[5 << 20, 100]), 1);
+    }
 }

@@ -127,6 +127,7 @@ fn setup(seed: u64, random: &mut Rng) -> Setup {
             step_bytes: 200,
             freed_bytes: 2_000,
             step_frames: 8,
+            frame_bytes: 500,
         },
         ..Setup::new(nodes, random.u32(1..=4))
     };

@@ -96,6 +96,25 @@ fn a_long_run_of_live_frames_is_copied_in_bounded_steps() {
 }
 
 #[test]
+fn copying_keeps_up_with_large_commits_and_makes_no_frame_outgrow_4_mib() {
+    let (mut log, mut model) = Log::recover(MemoryFrames::default()).unwrap();
+    let idle = (1..=12).map(|slot| vec![entry(1, slot, 1_000_000)]);
+    let busy = (0..20).map(|round| {
+        let entries = (1..=3).map(|slot| entry(2, 3 * round + slot, 1_000_000));
+        entries.chain([trim(2, 3 * round)]).collect()
+    });
+
+    for records in idle.chain(busy) {
+        log.commit(&records).unwrap();
+        apply(&mut model, &records);
+        let largest = log.frames().0.values().map(Vec::len).max().unwrap();
+        assert!(largest < 4 << 20, "a frame of {largest} bytes");
+        assert!(log.held_bytes() < 3 * log.live_bytes());
+    }
+    assert!(Log::recover(log.into_frames()).unwrap().1 == model);
+}
+
+#[test]
 fn a_large_trim_is_freed_over_many_commits() {
     let (mut log, _) = Log::recover(MemoryFrames::default()).unwrap();
     for slot in 1..=200 {

@@ -12,6 +12,7 @@ pub const EAGER: Cleaning = Cleaning {
     step_bytes: 16,
     freed_bytes: 200,
     step_frames: 4,
+    frame_bytes: 150,
 };
 
 pub fn promise(group: u64, round: u64) -> (GroupId, Record) {

@@ -8,7 +8,7 @@ use crate::model::{EAGER, apply, batch, entry, promise};
 
 #[test]
 fn a_power_cut_keeps_every_commit_and_all_or_none_of_the_last() {
-    let (mut kept, mut lost) = (0, 0);
+    let (mut kept, mut lost, mut among_copies) = (0, 0, 0);
     for seed in 0..8 {
         let mut random = Rng::with_seed(seed);
         let mut disk = Disk::default();
@@ -18,10 +18,11 @@ fn a_power_cut_keeps_every_commit_and_all_or_none_of_the_last() {
         for _ in 0..12 {
             log = log.with_cleaning(EAGER);
             disk.state().fuse = Some(random.u32(..60));
-            let in_flight = loop {
-                let records = batch(&mut random, log.last_frame(), 6_000);
+            let (in_flight, first_frame) = loop {
+                let before = log.last_frame();
+                let records = batch(&mut random, before, 6_000);
                 if log.commit(&records).is_err() {
-                    break records;
+                    break (records, before + 1);
                 }
                 apply(&mut model, &records);
             };
@@ -32,17 +33,19 @@ fn a_power_cut_keeps_every_commit_and_all_or_none_of_the_last() {
             (log, recovered) =
                 Log::recover(RedbFrames::open_on("test", disk.clone()).unwrap()).unwrap();
 
-            if log.last_frame() == attempted {
+            assert!(attempted - log.last_frame() <= 1, "seed {seed}");
+            among_copies += usize::from(attempted > first_frame);
+            if log.last_frame() >= first_frame {
                 apply(&mut model, &in_flight);
                 kept += 1;
             } else {
-                assert_eq!(log.last_frame(), attempted - 1, "seed {seed}");
                 lost += 1;
             }
             assert_eq!(recovered, model, "seed {seed}");
         }
     }
     assert!(kept > 0 && lost > 0, "kept {kept}, lost {lost}");
+    assert!(among_copies > 0);
 }
 
 #[test]

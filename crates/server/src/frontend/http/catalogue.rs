@@ -189,7 +189,7 @@ pub const HISTOGRAMS: &[(&str, &str, &[f64])] = &[
     ),
     (
         "skerry_log_sync_seconds",
-        "Time to write and fsync one frame.",
+        "Time to write and fsync one commit of the log.",
         SECONDS,
     ),
     (
@@ -202,7 +202,11 @@ pub const HISTOGRAMS: &[(&str, &str, &[f64])] = &[
         "Calls in one batch from a client.",
         COUNTS,
     ),
-    ("skerry_log_frame_bytes", "Bytes in one frame.", BYTES),
+    (
+        "skerry_log_frame_bytes",
+        "Bytes of new records in one commit of the log.",
+        BYTES,
+    ),
 ];
 
 const SECONDS: &[f64] = &[
