@@ -9,8 +9,9 @@ use super::restart::start_over;
 use crate::error::{Error, Result};
 
 const USUAL: u64 = 1 << 30;
-/// Has the allocator keep freed memory for 10 ms, and use no huge pages.
-const THRIFT: [(&str, &str); 2] = [("MIMALLOC_PURGE_DELAY", "10"), ("MIMALLOC_ALLOW_THP", "0")];
+/// Has the allocator give freed memory back at once, and use no huge pages. Even a short delay will not
+/// do: in mimalloc 3.3, a free that races with a purge can stop later purges from being scheduled.
+const THRIFT: [(&str, &str); 2] = [("MIMALLOC_PURGE_DELAY", "0"), ("MIMALLOC_ALLOW_THP", "0")];
 
 /// A quarter of the limit is left for the kernel's buffers, which count towards it.
 pub fn default_budget() -> u64 {
@@ -28,7 +29,7 @@ pub fn tune_allocator(budget: u64) -> Result {
         let cause = start_over(|command| _ = command.envs(THRIFT));
         return Err(Error::not_done(format_args!(
             "cannot start over to tune the allocator: {cause}; try again, or set \
-             MIMALLOC_PURGE_DELAY=10 and MIMALLOC_ALLOW_THP=0"
+             MIMALLOC_PURGE_DELAY=0 and MIMALLOC_ALLOW_THP=0"
         )));
     }
     Ok(())
